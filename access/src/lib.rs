@@ -1,0 +1,1 @@
+//! The contract that Tercet's indexes implement, and what they share.

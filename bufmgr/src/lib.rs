@@ -1,0 +1,1 @@
+//! Tercet's buffer manager: pages over DRAM, persistent memory and SSD.

@@ -1,0 +1,1 @@
+//! Files, mappings and barriers for Tercet, with simulated twins.

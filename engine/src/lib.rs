@@ -1,0 +1,1 @@
+//! An embedded storage engine over DRAM, persistent memory and NVMe.

@@ -1,0 +1,1 @@
+//! The Plush leveled hash table on Tercet's pages.

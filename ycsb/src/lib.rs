@@ -1,0 +1,1 @@
+//! YCSB's core workload, for any key-value store.
