@@ -39,7 +39,18 @@ impl Keys {
     /// Replaces `key` with the key of `record`.
     #[inline]
     pub fn write(self, record: u64, key: &mut Vec<u8>) {
-        let number = if self.hashed { fnv(record) } else { record };
+        self.spell(self.number(record), key);
+    }
+
+    /// The number in the key of `record`.
+    #[inline]
+    pub fn number(self, record: u64) -> u64 {
+        if self.hashed { fnv(record) } else { record }
+    }
+
+    /// Replaces `key` with the key that holds `number`.
+    #[inline]
+    pub fn spell(self, number: u64, key: &mut Vec<u8>) {
         key.clear();
         match self.format {
             KeyFormat::U64 => key.extend_from_slice(&number.to_be_bytes()),
@@ -53,16 +64,13 @@ impl Keys {
         }
     }
 
-    /// Replaces `key` with a key that no record has, another one for each `record`. It lies among
-    /// the records' keys wherever those leave gaps, so that a store has to look for it.
+    /// Turns `key`, the key of `record`, into one that no record has. It lies among the records'
+    /// keys wherever those leave gaps, so that a store has to look for it.
     #[inline]
-    pub fn write_absent(self, record: u64, key: &mut Vec<u8>) {
+    pub fn make_absent(self, record: u64, key: &mut Vec<u8>) {
         match self.format {
             KeyFormat::U64 => self.write(NEVER_INSERTED + record, key),
-            KeyFormat::Text { .. } => {
-                self.write(record, key);
-                key.push(b'-');
-            }
+            KeyFormat::Text { .. } => key.push(b'-'),
         }
     }
 

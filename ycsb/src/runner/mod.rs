@@ -9,6 +9,7 @@ mod control;
 mod inserts;
 mod recorder;
 mod session;
+mod upcoming;
 mod worker;
 
 use std::convert::Infallible;

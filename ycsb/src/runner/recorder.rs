@@ -82,7 +82,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// Records a call on `key`, and returns whether it succeeded.
-    #[inline]
+    #[inline(always)]
     pub fn call(
         &mut self,
         operation: Operation,
@@ -101,7 +101,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// Records the latencies of something that has no return code.
-    #[inline]
+    #[inline(always)]
     pub fn span(&mut self, operation: Operation, span: Span) {
         let (main, intended) = self.latencies(operation, span);
         self.latency(operation, false, main);

@@ -15,7 +15,8 @@ use super::clock::{Clock, NEVER, Span, Timetable, nanos};
 use super::inserts::Inserter;
 use super::recorder::Recorder;
 use super::session::{Answer, Session};
-use crate::draw::{Action, Requests};
+use super::upcoming::Upcoming;
+use crate::draw::Action;
 use crate::{Client, Get, Operation, Phase, Put, Workload};
 
 /// How often a thread publishes its progress, in nanoseconds.
@@ -42,7 +43,7 @@ pub(super) struct Worker<'a, C> {
     workload: &'a Workload,
     session: Session<'a, C>,
     rng: Rng,
-    requests: Requests,
+    upcoming: Upcoming<'a>,
     inserter: Inserter<'a>,
     timetable: Option<Timetable>,
 
@@ -80,8 +81,8 @@ impl<'a, C: Client> Worker<'a, C> {
             shared,
             workload,
             session: Session::new(workload, client, clock, recorder, rng.fork()),
+            upcoming: Upcoming::new(workload, thread, rng.fork()),
             rng,
-            requests: workload.operations.requests.for_thread(thread, threads),
             inserter: shared.inserts.inserter(thread),
             timetable: workload.pacing.target.map(|target| Timetable::new(target, thread, threads)),
             reads: Batch::new(workload.batch_size),
@@ -138,12 +139,11 @@ impl<'a, C: Client> Worker<'a, C> {
     #[inline]
     fn read(&mut self, miss: bool, due: u64) {
         let Workload { keys, layout, operations, .. } = self.workload;
-        let (record, field) = (self.draw_record(), self.draw_field(operations.read_all_fields));
+        let field = self.draw_field(operations.read_all_fields);
         let (get, answer) = self.reads.push();
+        let record = self.upcoming.next(&mut self.inserter, &mut get.key);
         if miss {
-            keys.write_absent(record, &mut get.key);
-        } else {
-            keys.write(record, &mut get.key);
+            keys.make_absent(record, &mut get.key);
         }
         get.part = layout.part(field);
         (answer.due, answer.field, answer.miss) = (due, field, miss);
@@ -153,16 +153,18 @@ impl<'a, C: Client> Worker<'a, C> {
     }
 
     fn update(&mut self, due: u64) {
-        let Workload { keys, layout, operations, .. } = self.workload;
-        let record = self.draw_record();
+        let Workload { layout, operations, .. } = self.workload;
         let fields = layout.span(self.draw_field(operations.write_all_fields));
         if self.session.is_blind(&fields) {
-            Self::stage(self.workload, &mut self.session, &mut self.updates, record, due);
+            let (put, note) = self.updates.push();
+            *note = due;
+            self.upcoming.next(&mut self.inserter, &mut put.key);
+            self.session.contents.write(&put.key, fields, &mut put.value);
             if self.updates.is_full() {
                 self.flush_updates();
             }
         } else {
-            keys.write(record, &mut self.single.0.key);
+            self.draw_single_key();
             let succeeded = self.session.update(&self.single.0.key, fields, due);
             self.totals.count(1, succeeded);
         }
@@ -175,8 +177,10 @@ impl<'a, C: Client> Worker<'a, C> {
             Phase::Load => self.workload.records.to_load.start,
             Phase::Run => self.workload.records.first_insert,
         };
-        let record = first + self.inserter.begin(certain);
-        Self::stage(self.workload, &mut self.session, &mut self.inserts, record, due);
+        let (put, note) = self.inserts.push();
+        *note = due;
+        self.workload.keys.write(first + self.inserter.begin(certain), &mut put.key);
+        self.session.contents.write(&put.key, self.workload.layout.span(None), &mut put.value);
         if self.inserts.is_full() {
             self.flush_inserts();
         }
@@ -213,37 +217,14 @@ impl<'a, C: Client> Worker<'a, C> {
         self.totals.count(1, succeeded);
     }
 
-    #[inline]
-    fn draw_record(&mut self) -> u64 {
-        let records = &self.workload.records;
-        let existing = records.loaded_count() + self.inserter.finished();
-        records.at(self.requests.draw(&mut self.rng, existing))
-    }
-
     fn draw_single_key(&mut self) {
-        let record = self.draw_record();
-        self.workload.keys.write(record, &mut self.single.0.key);
+        self.upcoming.next(&mut self.inserter, &mut self.single.0.key);
     }
 
     /// One field at random, unless the operation is on `all`.
     #[inline]
     fn draw_field(&mut self, all: bool) -> Option<usize> {
         (!all).then(|| self.rng.usize(..self.workload.layout.fields))
-    }
-
-    /// Adds the whole of `record` to `batch`.
-    #[inline]
-    fn stage(
-        workload: &Workload,
-        session: &mut Session<'a, C>,
-        batch: &mut Batch<Put, u64>,
-        record: u64,
-        due: u64,
-    ) {
-        let (put, note) = batch.push();
-        *note = due;
-        workload.keys.write(record, &mut put.key);
-        session.contents.write(&put.key, workload.layout.span(None), &mut put.value);
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use crate::record::Layout;
 
 pub(super) const MAX_RECORD_LEN: usize = 64 << 20;
 const MAX_FIELDS: usize = 1 << 20;
-const MAX_KEY_DIGITS: usize = 65_536;
+const MAX_KEY_DIGITS: usize = 4096;
 
 /// The numbers of a workload's records.
 #[derive(Clone, Debug)]
