@@ -1,1 +1,36 @@
 //! Files, mappings and barriers for Tercet, with simulated twins.
+//!
+//! This is the only crate that talks to the operating system. Every file is reached through
+//! [`FileSystem`], so that a test can swap [`OsFileSystem`] for `sim::SimFileSystem` (feature `sim`)
+//! and cut the power. Memory that threads share is reached through [`Region`]. On a [`Mapping`]
+//! stand two ways to update persistent memory with one barrier: [`AtomicCell`] and [`log`].
+//!
+//! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, `os::sys` and `os::uring`.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("Tercet runs on 64-bit Linux only");
+
+mod cell;
+mod cpu;
+mod error;
+mod fs;
+mod health;
+pub mod log;
+mod mapping;
+mod memory;
+mod os;
+mod racy;
+#[cfg(feature = "sim")]
+pub mod sim;
+
+pub use cell::AtomicCell;
+pub use cpu::delay;
+pub use error::{Error, Result};
+pub use fs::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Transfer};
+pub use mapping::{MapKind, Mapping, PmemMode, map_pmem};
+pub use memory::{Memory, ZeroedArray};
+pub use os::OsFileSystem;
+pub use racy::Region;
+
+/// The size of a cache line: the unit in which persistent memory is flushed.
+pub const LINE_SIZE: usize = 64;

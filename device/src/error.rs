@@ -1,0 +1,103 @@
+//! The crate's one error: what was tried, on which path, and why it failed, in one line.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// The result of an operation on a file.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failed operation on a file. It displays as one line, cause included:
+/// `cannot write /x/pages: No space left on device`.
+#[derive(Clone, Debug)]
+pub struct Error(Arc<Failure>);
+
+#[derive(Debug)]
+struct Failure {
+    action: &'static str,
+    path: PathBuf,
+    source: io::Error,
+}
+
+impl Error {
+    /// Makes an error that reads "cannot `action` `path`: `source`".
+    pub fn new(action: &'static str, path: &Path, source: io::Error) -> Self {
+        Self(Arc::new(Failure { action, path: path.to_owned(), source }))
+    }
+
+    /// The kind of the cause.
+    pub fn kind(&self) -> io::ErrorKind {
+        self.0.source.kind()
+    }
+
+    /// The file or directory concerned.
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot {} ", self.0.action)?;
+        write_escaped(f, self.0.path.as_os_str().as_bytes())?;
+        f.write_str(": ")?;
+        write_escaped(f, in_words(&self.0.source).as_bytes())
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Writes `text` so that it can neither break the line nor steer a terminal.
+fn write_escaped(f: &mut fmt::Formatter<'_>, text: &[u8]) -> fmt::Result {
+    for chunk in text.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                    write!(f, "{}", c.escape_unicode())?;
+                }
+                _ if c.is_control() => write!(f, "{}", c.escape_default())?,
+                _ => f.write_char(c)?,
+            }
+        }
+        write!(f, "{}", chunk.invalid().escape_ascii())?;
+    }
+    Ok(())
+}
+
+/// The message of `error`, without the number that the standard library appends.
+pub(crate) fn in_words(error: &io::Error) -> String {
+    let mut text = error.to_string();
+    if let Some(end) = text.rfind(" (os error ") {
+        text.truncate(end);
+    }
+    text
+}
+
+/// Adds the action and the path to an I/O error.
+pub(crate) trait Context<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> Context<T> for io::Result<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|source| Error::new(action, path, source))
+    }
+}
+
+pub(crate) fn errno(code: i32) -> io::Error {
+    io::Error::from_raw_os_error(code)
+}
+
+pub(crate) fn end_of_file() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the file ends too early")
+}
+
+pub(crate) fn no_dax() -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, "it is not on a DAX file system")
+}
+
+pub(crate) fn not_backed() -> io::Error {
+    io::Error::other("the file is too short, or its device is full or failing")
+}

@@ -1,0 +1,192 @@
+//! A mapped file and its barriers. The simulated twin is one more arm of each `match`, and is not
+//! compiled without its feature, so the real path pays nothing for it.
+
+use std::sync::LazyLock;
+use std::{fmt, io};
+
+use crate::cpu::Instructions;
+use crate::os::{self, OsMapping};
+#[cfg(feature = "sim")]
+use crate::sim::SimMapping;
+use crate::{File, LINE_SIZE, Region, Result};
+
+/// How stores to a mapping become durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MapKind {
+    /// By `msync`.
+    PageCache,
+    /// By a flush and a fence, on a mapping that accepts `MAP_SYNC`.
+    Dax,
+    /// The instructions of `Dax` on any file, which survives a process crash only.
+    Emulated,
+    /// Never: barriers do nothing.
+    Volatile,
+}
+
+/// What the user asks of the middle tier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PmemMode {
+    /// `Dax` if the file accepts it, and else `Volatile`.
+    #[default]
+    Auto,
+    /// See [`MapKind::Dax`].
+    Dax,
+    /// See [`MapKind::Volatile`].
+    Volatile,
+    /// See [`MapKind::Emulated`].
+    Emulated,
+}
+
+impl fmt::Display for PmemMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Dax => "dax",
+            Self::Volatile => "volatile",
+            Self::Emulated => "emulated",
+        })
+    }
+}
+
+/// Maps `file` as the middle tier; [`Mapping::kind`] tells what `Auto` chose.
+///
+/// # Errors
+/// As for [`File::map`].
+pub fn map_pmem(file: &dyn File, len: usize, mode: PmemMode) -> Result<Mapping> {
+    match mode {
+        PmemMode::Dax => file.map(len, MapKind::Dax),
+        PmemMode::Volatile => file.map(len, MapKind::Volatile),
+        PmemMode::Emulated => file.map(len, MapKind::Emulated),
+        PmemMode::Auto => file.map(len, MapKind::Dax).or_else(|error| match error.kind() {
+            io::ErrorKind::Unsupported => file.map(len, MapKind::Volatile),
+            _ => Err(error),
+        }),
+    }
+}
+
+/// A file in memory. Methods that take a range panic if it is out of bounds.
+#[derive(Debug)]
+pub struct Mapping {
+    kind: MapKind,
+    backing: Backing,
+}
+
+#[derive(Debug)]
+enum Backing {
+    Os(OsMapping, Instructions),
+    #[cfg(feature = "sim")]
+    Sim(SimMapping),
+}
+
+impl Mapping {
+    pub(crate) fn real(kind: MapKind, mapping: OsMapping) -> Self {
+        static BEST: LazyLock<Instructions> =
+            LazyLock::new(|| Instructions::detect(os::caches_persist()));
+        Self { kind, backing: Backing::Os(mapping, *BEST) }
+    }
+
+    #[cfg(feature = "sim")]
+    pub(crate) fn simulated(kind: MapKind, mapping: SimMapping) -> Self {
+        Self { kind, backing: Backing::Sim(mapping) }
+    }
+
+    /// How stores become durable.
+    #[inline]
+    pub fn kind(&self) -> MapKind {
+        self.kind
+    }
+
+    /// All of the mapping.
+    #[inline]
+    pub fn region(&self) -> Region<'_> {
+        match &self.backing {
+            Backing::Os(mapping, _) => mapping.region(),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.region(),
+        }
+    }
+
+    /// Starts writing back the lines that the range touches. Nothing for `PageCache` and `Volatile`.
+    #[inline]
+    #[track_caller]
+    pub fn flush(&self, offset: usize, len: usize) {
+        let bytes = self.region().slice(offset, len);
+        match &self.backing {
+            _ if !self.has_barriers() => {}
+            Backing::Os(_, cpu) => cpu.flush(bytes),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.flush(offset, len),
+        }
+    }
+
+    /// Copies `source` to `offset` with non-temporal stores, which need no flush. Only after a
+    /// [`fence`](Self::fence) are they durable, or sure to be seen by other threads. A plain copy
+    /// for `PageCache` and `Volatile`. The source must not overlap the target.
+    ///
+    /// # Panics
+    /// Unless the offset and the length are multiples of [`LINE_SIZE`].
+    #[inline]
+    #[track_caller]
+    pub fn stream(&self, offset: usize, source: Region<'_>) {
+        assert!((offset | source.len()).is_multiple_of(LINE_SIZE), "only whole lines are streamed");
+        let target = self.region().slice(offset, source.len());
+        match &self.backing {
+            _ if !self.has_barriers() => target.copy_from(source),
+            Backing::Os(_, cpu) => cpu.stream(target, source),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => {
+                target.copy_from(source);
+                mapping.flush(offset, source.len());
+            }
+        }
+    }
+
+    /// Makes this thread's flushes and streams durable. Nothing for `PageCache` and `Volatile`.
+    #[inline]
+    pub fn fence(&self) {
+        match &self.backing {
+            _ if !self.has_barriers() => {}
+            Backing::Os(_, cpu) => cpu.fence(),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.fence(),
+        }
+    }
+
+    /// Makes the range as durable as this kind of mapping can.
+    ///
+    /// # Errors
+    /// For `PageCache` only, and as for [`File::sync`], with which it shares its lasting failure.
+    #[inline]
+    #[track_caller]
+    pub fn persist(&self, offset: usize, len: usize) -> Result<()> {
+        self.flush(offset, len);
+        self.fence();
+        match &self.backing {
+            _ if self.kind != MapKind::PageCache => Ok(()),
+            Backing::Os(mapping, _) => mapping.sync(offset, len),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.sync(offset, len),
+        }
+    }
+
+    /// Takes the page faults of writing to the range now. Nothing on kernels before 5.14.
+    ///
+    /// # Errors
+    /// Where a store would have raised `SIGBUS`: past the end of the file, or on a full device.
+    #[track_caller]
+    pub fn prefault(&self, offset: usize, len: usize) -> Result<()> {
+        if self.region().slice(offset, len).is_empty() {
+            return Ok(());
+        }
+        match &self.backing {
+            Backing::Os(mapping, _) => mapping.prefault(offset, len),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.prefault(offset, len),
+        }
+    }
+
+    #[inline]
+    fn has_barriers(&self) -> bool {
+        matches!(self.kind, MapKind::Dax | MapKind::Emulated)
+    }
+}

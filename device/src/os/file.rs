@@ -1,0 +1,259 @@
+//! A real file, and the probing that decides how its I/O is done.
+
+use std::fs::{self, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::transfer::{Direction, Progress, one_by_one};
+use super::uring::RingPool;
+use super::{OsMapping, sys};
+use crate::error::{Context, errno, in_words};
+use crate::fs::{BLOCK_SIZE, Rules};
+use crate::health::Health;
+use crate::{File, IoMode, IoPath, LockKind, MapKind, Mapping, Memory, Open, Result, Transfer};
+
+/// A descriptor that gives up its lock when dropped. Closing alone would not, while a forked child
+/// or a mapping shares the open file.
+#[derive(Debug)]
+pub(super) struct Descriptor(pub(super) fs::File);
+
+impl Descriptor {
+    pub(super) fn try_lock(&self, kind: LockKind) -> io::Result<bool> {
+        let result = match kind {
+            LockKind::Exclusive => self.0.try_lock(),
+            LockKind::Shared => self.0.try_lock_shared(),
+        };
+        match result {
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        // If this fails, closing is all that is left to do.
+        let _ = self.0.unlock();
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct OsFile {
+    descriptor: Descriptor,
+    path: PathBuf,
+    rules: Rules,
+    health: Arc<Health>,
+    direct: bool,
+    rings: Option<RingPool>,
+    fallbacks: Vec<String>,
+    /// Held while the size is changed.
+    resizing: Mutex<()>,
+}
+
+impl OsFile {
+    pub(super) fn open(path: &Path, how: Open) -> io::Result<Self> {
+        let rules = Rules::new(how, false);
+        let file = fs::OpenOptions::new()
+            .read(true)
+            .write(rules.writable)
+            .create(how == Open::OrCreate)
+            .create_new(how == Open::CreateNew)
+            // Until we know that it is neither a FIFO nor a terminal.
+            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
+            .open(path)?;
+        match file.metadata()?.file_type() {
+            kind if kind.is_file() => sys::set_flags(&file, 0)?,
+            kind if kind.is_dir() => return Err(errno(libc::EISDIR)),
+            _ => return Err(io::Error::new(ErrorKind::InvalidInput, "it is not a regular file")),
+        }
+        Ok(Self {
+            descriptor: Descriptor(file),
+            path: path.to_owned(),
+            rules,
+            health: Arc::default(),
+            direct: false,
+            rings: None,
+            fallbacks: Vec::new(),
+            resizing: Mutex::new(()),
+        })
+    }
+
+    pub(super) fn open_direct(path: &Path, how: Open, mode: IoMode) -> io::Result<Self> {
+        // The ring comes first, so that where there is none a forced mode creates no file.
+        let rings = match mode {
+            IoMode::Sync => None,
+            IoMode::Auto => Some(RingPool::new()),
+            IoMode::Uring => Some(Ok(RingPool::new().map_err(no_uring)?)),
+        };
+        let mut file = Self::open(path, how)?;
+        file.rules.aligned = true;
+        let block = Memory::new(BLOCK_SIZE)?;
+        let trial = Transfer { offset: 0, memory: block.region() };
+        match file.go_direct(trial) {
+            Ok(()) => file.direct = true,
+            Err(error) => {
+                sys::set_flags(file.file(), 0)?;
+                file.fallbacks.push(format!("O_DIRECT is not available ({})", in_words(&error)));
+            }
+        }
+        match rings.map(|rings| file.try_rings(rings?, trial)).transpose().map_err(no_uring) {
+            Ok(rings) => file.rings = rings,
+            Err(error) if mode == IoMode::Uring => return Err(error),
+            Err(error) => file.fallbacks.push(error.to_string()),
+        }
+        Ok(file)
+    }
+
+    fn go_direct(&self, trial: Transfer<'_>) -> io::Result<()> {
+        sys::set_flags(self.file(), libc::O_DIRECT)?;
+        match sys::direct_alignment(self.file()) {
+            Some(0) => Err(io::Error::other("the file system ignores it")),
+            Some(bytes) if bytes > BLOCK_SIZE => {
+                Err(io::Error::other(format!("it needs an alignment of {bytes} bytes")))
+            }
+            _ => sys::transfer(self.file(), Direction::Read, trial).map(drop),
+        }
+    }
+
+    /// A ring may exist and yet not work: before Linux 5.6, or where a sandbox bars entering it.
+    fn try_rings(&self, rings: RingPool, trial: Transfer<'_>) -> io::Result<RingPool> {
+        match rings.run(self.file(), Progress::new(Direction::Read, self.direct), &[trial]) {
+            Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
+            _ => Ok(rings),
+        }
+    }
+
+    fn file(&self) -> &fs::File {
+        &self.descriptor.0
+    }
+
+    fn check_writable(&self) -> io::Result<()> {
+        self.rules.check_writable()?;
+        self.health.check()
+    }
+
+    fn transfer(&self, direction: Direction, transfers: &[Transfer<'_>]) -> io::Result<()> {
+        self.rules.check_batch(transfers)?;
+        let progress = Progress::new(direction, self.direct);
+        match &self.rings {
+            // A lone transfer has nothing to overlap with, and a plain call needs no ring.
+            Some(rings) if transfers.len() > 1 => rings.run(self.file(), progress, transfers),
+            _ => one_by_one(self.file(), progress, transfers),
+        }
+    }
+
+    /// Runs `change`, which gets the present size, if the file may take on `size`.
+    fn resize(&self, size: u64, change: impl FnOnce(u64) -> io::Result<()>) -> io::Result<()> {
+        self.check_writable()?;
+        self.rules.check_size(size)?;
+        let _resizing = self.resizing.lock();
+        let old = self.file().metadata()?.len();
+        if size > old && size > sys::file_size_limit() {
+            return Err(errno(libc::EFBIG));
+        }
+        change(old)
+    }
+
+    fn reserve(&self, start: u64, end: u64) -> io::Result<()> {
+        match sys::fallocate(self.file(), start, end - start) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => self.write_zeros(start, end),
+            result => result,
+        }
+    }
+
+    fn write_zeros(&self, start: u64, end: u64) -> io::Result<()> {
+        const STEP: usize = 1 << 20;
+        let zeros = Memory::new(STEP)?;
+        // The block in which the file ends exists already, and its tail reads as zeros.
+        let start = start.next_multiple_of(if self.rules.aligned { BLOCK_SIZE as u64 } else { 1 });
+        for offset in (start..end).step_by(STEP) {
+            let memory = zeros.region().slice(0, STEP.min((end - offset) as usize));
+            self.transfer(Direction::Write, &[Transfer { offset, memory }])?;
+        }
+        self.file().set_len(end)
+    }
+}
+
+fn no_uring(cause: io::Error) -> io::Error {
+    io::Error::new(cause.kind(), format!("io_uring is not available ({})", in_words(&cause)))
+}
+
+impl File for OsFile {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn io_path(&self) -> IoPath {
+        let fallback = (!self.fallbacks.is_empty()).then(|| self.fallbacks.join("; "));
+        IoPath { uring: self.rings.is_some(), direct: self.direct, fallback }
+    }
+
+    fn size(&self) -> Result<u64> {
+        Ok(self.file().metadata().context("inspect", &self.path)?.len())
+    }
+
+    fn identity(&self) -> Result<u64> {
+        let metadata = self.file().metadata().context("inspect", &self.path)?;
+        // Not every file system records a birth time. The device number can change at a reboot.
+        let birth = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Ok(xxh3_64_with_seed(&birth.unwrap_or_default().as_nanos().to_le_bytes(), metadata.ino()))
+    }
+
+    fn allocate(&self, size: u64) -> Result<()> {
+        let grow = |old| {
+            if size <= old {
+                return Ok(());
+            }
+            // A failed attempt may have taken the last of the disk: give that back if we can.
+            self.reserve(old, size).inspect_err(|_| drop(self.file().set_len(old)))
+        };
+        self.resize(size, grow).context("grow", &self.path)
+    }
+
+    fn truncate(&self, size: u64) -> Result<()> {
+        self.resize(size, |_| self.file().set_len(size)).context("truncate", &self.path)
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<()> {
+        self.read_batch(&[Transfer { offset, memory: into.into() }])
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.check_writable()
+            .and_then(|()| self.rules.check_range(offset, bytes.as_ptr(), bytes.len()))
+            .and_then(|()| self.file().write_all_at(bytes, offset))
+            .context("write", &self.path)
+    }
+
+    fn read_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
+        self.transfer(Direction::Read, transfers).context("read", &self.path)
+    }
+
+    fn write_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
+        self.check_writable()
+            .and_then(|()| self.transfer(Direction::Write, transfers))
+            .context("write", &self.path)
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.health.sync(|| self.file().sync_data()).context("sync", &self.path)
+    }
+
+    fn try_lock(&self, kind: LockKind) -> Result<bool> {
+        self.descriptor.try_lock(kind).context("lock", &self.path)
+    }
+
+    fn map(&self, len: usize, kind: MapKind) -> Result<Mapping> {
+        let health = Arc::clone(&self.health);
+        OsMapping::new(self.file(), &self.path, health, len, kind, self.rules.writable)
+            .map(|mapping| Mapping::real(kind, mapping))
+            .context("map", &self.path)
+    }
+}

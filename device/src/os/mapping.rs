@@ -1,0 +1,115 @@
+//! Real mappings: which flags each kind takes, and the system calls on them.
+
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::sys::FileMap;
+use crate::cpu::Instructions;
+use crate::error::{Context, no_dax, not_backed};
+use crate::health::Health;
+use crate::{MapKind, Region, Result};
+
+/// Plain `MAP_SHARED` would ignore `MAP_SYNC` where it is not supported.
+const DAX_FLAGS: i32 = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
+
+#[derive(Debug)]
+pub(crate) struct OsMapping {
+    map: FileMap,
+    path: PathBuf,
+    health: Arc<Health>,
+    shared: bool,
+}
+
+impl OsMapping {
+    /// Unless `shared`, stores are copied on write and never reach the file.
+    pub(super) fn new(
+        file: &fs::File,
+        path: &Path,
+        health: Arc<Health>,
+        len: usize,
+        kind: MapKind,
+        shared: bool,
+    ) -> io::Result<Self> {
+        if kind == MapKind::Dax {
+            check_dax(file)?;
+        }
+        let flags = match kind {
+            _ if !shared => libc::MAP_PRIVATE | libc::MAP_NORESERVE,
+            MapKind::Dax => DAX_FLAGS,
+            _ => libc::MAP_SHARED,
+        };
+        Ok(Self { map: FileMap::new(file, len, flags)?, path: path.to_owned(), health, shared })
+    }
+
+    #[inline]
+    pub(crate) fn region(&self) -> Region<'_> {
+        self.map.region()
+    }
+
+    pub(crate) fn sync(&self, offset: usize, len: usize) -> Result<()> {
+        self.health.sync(|| self.map.sync(offset, len)).context("sync", &self.path)
+    }
+
+    pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
+        if !self.shared {
+            // It would copy the whole range.
+            return Ok(());
+        }
+        let result = self.map.populate(offset, len).or_else(|error| match error.raw_os_error() {
+            Some(libc::EINVAL | libc::ENOSYS | libc::EPERM) => Ok(()),
+            Some(libc::EFAULT) => Err(not_backed()),
+            _ => Err(error),
+        });
+        result.context("prefault", &self.path)
+    }
+}
+
+fn check_dax(file: &fs::File) -> io::Result<()> {
+    if !Instructions::DURABLE {
+        return Err(io::Error::new(io::ErrorKind::Unsupported, "dax needs an x86-64 processor"));
+    }
+    FileMap::probe(file, DAX_FLAGS).map_err(|error| match error.raw_os_error() {
+        Some(libc::EOPNOTSUPP | libc::EINVAL) => no_dax(),
+        _ => error,
+    })
+}
+
+/// Whether the platform writes the processor's caches back on power loss (eADR).
+pub(crate) fn caches_persist() -> bool {
+    all_regions_cover_caches(Path::new("/sys/bus/nd/devices")).unwrap_or(false)
+}
+
+fn all_regions_cover_caches(devices: &Path) -> io::Result<bool> {
+    let mut any = false;
+    for device in fs::read_dir(devices)? {
+        let device = device?;
+        if device.file_name().as_bytes().starts_with(b"region") {
+            if fs::read_to_string(device.path().join("persistence_domain"))?.trim() != "cpu_cache" {
+                return Ok(false);
+            }
+            any = true;
+        }
+    }
+    Ok(any)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flushes_are_skipped_only_if_there_are_regions_and_all_cover_the_caches() {
+        let devices = tempfile::tempdir().unwrap();
+        let add = |name: &str, domain: &str| {
+            fs::create_dir(devices.path().join(name)).unwrap();
+            fs::write(devices.path().join(name).join("persistence_domain"), domain).unwrap();
+            all_regions_cover_caches(devices.path()).unwrap()
+        };
+        assert!(!add("ndbus0", ""));
+        assert!(add("region0", "cpu_cache\n"));
+        assert!(!add("region1", "memory_controller\n"));
+    }
+}

@@ -1,0 +1,191 @@
+//! A simulated open file, and the locks on files and directories.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::contents::WHOLE_FILE;
+use super::machine::{HeldLock, Lockable, Machine};
+use super::names::FileId;
+use super::{SimFileSystem, SimMapping};
+use crate::error::{Context, end_of_file};
+use crate::fs::Rules;
+use crate::health::Health;
+use crate::{File, IoPath, LockKind, MapKind, Mapping, Result, Transfer};
+
+/// A would-be holder of a lock, which lets go when dropped.
+#[derive(Debug)]
+pub(super) struct Lock {
+    fs: SimFileSystem,
+    holder: u64,
+    target: Lockable,
+}
+
+impl Lock {
+    pub(super) fn new(fs: SimFileSystem, target: Lockable) -> Self {
+        let holder = {
+            let mut machine = fs.machine();
+            machine.lock_holders += 1;
+            machine.lock_holders
+        };
+        Self { fs, holder, target }
+    }
+
+    /// Like `flock`, it first gives up what it holds.
+    pub(super) fn try_lock(&self, kind: LockKind) -> bool {
+        let locks = &mut self.fs.machine().locks;
+        locks.retain(|lock| lock.holder != self.holder);
+        let mut others = locks.iter().filter(|lock| lock.target == self.target);
+        let free = others.all(|other| kind == LockKind::Shared && other.kind == LockKind::Shared);
+        if free {
+            locks.push(HeldLock { holder: self.holder, target: self.target.clone(), kind });
+        }
+        free
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        self.fs.machine().locks.retain(|lock| lock.holder != self.holder);
+    }
+}
+
+/// What an open file shares with its mappings. It closes the file when dropped.
+#[derive(Debug)]
+pub(super) struct Handle {
+    pub(super) fs: SimFileSystem,
+    pub(super) id: FileId,
+    pub(super) path: PathBuf,
+    pub(super) rules: Rules,
+    pub(super) health: Health,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.fs.machine().close(self.id);
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct SimFile {
+    handle: Arc<Handle>,
+    lock: Lock,
+    io_path: IoPath,
+}
+
+impl SimFile {
+    pub(super) fn new(
+        fs: SimFileSystem,
+        id: FileId,
+        path: &Path,
+        rules: Rules,
+        io_path: IoPath,
+    ) -> Self {
+        let lock = Lock::new(fs.clone(), Lockable::File(id));
+        let handle = Handle { fs, id, path: path.to_owned(), rules, health: Health::default() };
+        Self { handle: Arc::new(handle), lock, io_path }
+    }
+
+    /// Runs `change` if the file may be written.
+    fn change(
+        &self,
+        action: &'static str,
+        change: impl FnOnce(&mut Machine, FileId, Rules) -> io::Result<()>,
+    ) -> Result<()> {
+        let Handle { fs, id, path, rules, health } = &*self.handle;
+        rules
+            .check_writable()
+            .and_then(|()| health.check())
+            .and_then(|()| change(&mut fs.machine(), *id, *rules))
+            .context(action, path)
+    }
+}
+
+impl File for SimFile {
+    fn path(&self) -> &Path {
+        &self.handle.path
+    }
+
+    fn io_path(&self) -> IoPath {
+        self.io_path.clone()
+    }
+
+    fn size(&self) -> Result<u64> {
+        Ok(self.handle.fs.machine().contents(self.handle.id).len() as u64)
+    }
+
+    fn identity(&self) -> Result<u64> {
+        Ok(self.handle.id.0)
+    }
+
+    fn allocate(&self, size: u64) -> Result<()> {
+        self.change("grow", |machine, id, rules| {
+            rules.check_size(size)?;
+            if size as usize <= machine.contents(id).len() {
+                return Ok(());
+            }
+            machine.resize(id, size as usize)
+        })
+    }
+
+    fn truncate(&self, size: u64) -> Result<()> {
+        self.change("truncate", |machine, id, rules| {
+            rules.check_size(size)?;
+            machine.resize(id, size as usize)
+        })
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<()> {
+        self.read_batch(&[Transfer { offset, memory: into.into() }])
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.change("write", |machine, id, rules| {
+            rules.check_range(offset, bytes.as_ptr(), bytes.len())?;
+            machine.write(id, offset as usize, bytes)
+        })
+    }
+
+    fn read_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
+        let Handle { fs, id, path, rules, .. } = &*self.handle;
+        rules.check_batch(transfers).context("read", path)?;
+        let mut machine = fs.machine();
+        let contents = machine.contents(*id);
+        for &Transfer { offset, memory } in transfers.iter().filter(|it| !it.memory.is_empty()) {
+            if offset as usize + memory.len() > contents.len() {
+                return Err(end_of_file()).context("read", path);
+            }
+            contents.read(offset as usize, memory);
+        }
+        Ok(())
+    }
+
+    fn write_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
+        self.change("write", |machine, id, rules| {
+            rules.check_batch(transfers)?;
+            // A device completes them in any order.
+            let mut transfers = transfers.to_vec();
+            machine.rng.shuffle(&mut transfers);
+            let mut bytes = Vec::new();
+            transfers.iter().try_for_each(|transfer| {
+                bytes.clear();
+                transfer.memory.append_to(&mut bytes);
+                machine.write(id, transfer.offset as usize, &bytes)
+            })
+        })
+    }
+
+    fn sync(&self) -> Result<()> {
+        let Handle { fs, id, path, health, .. } = &*self.handle;
+        health.sync(|| fs.machine().sync(*id, WHOLE_FILE)).context("sync", path)
+    }
+
+    fn try_lock(&self, kind: LockKind) -> Result<bool> {
+        Ok(self.lock.try_lock(kind))
+    }
+
+    fn map(&self, len: usize, kind: MapKind) -> Result<Mapping> {
+        let mapping = SimMapping::new(&self.handle, len, kind).context("map", self.path())?;
+        Ok(Mapping::simulated(kind, mapping))
+    }
+}

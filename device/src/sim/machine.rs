@@ -1,0 +1,203 @@
+//! All the state of one simulated file system, and the events that change it. Each event is
+//! counted, and meets the planned crash or fault, before it has any effect.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use fastrand::Rng;
+
+use super::contents::{Contents, SECTOR_SIZE};
+use super::luck::Luck;
+use super::names::{FileId, Names};
+use crate::error::errno;
+use crate::{LockKind, Open};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Lockable {
+    Dir(PathBuf),
+    File(FileId),
+}
+
+pub(super) struct HeldLock {
+    pub(super) holder: u64,
+    pub(super) target: Lockable,
+    pub(super) kind: LockKind,
+}
+
+#[derive(Default)]
+struct Inode {
+    contents: Contents,
+    /// Opens that a file or one of its mappings still uses.
+    opens: usize,
+}
+
+pub(super) struct Machine {
+    pub(super) names: Names,
+    files: BTreeMap<FileId, Inode>,
+    pub(super) locks: Vec<HeldLock>,
+    pub(super) lock_holders: u64,
+    pub(super) rng: Rng,
+    /// Apart from `rng`, so that looking at a crash does not change the run.
+    crash_rng: Rng,
+    pub(super) capacity: Option<u64>,
+    pub(super) dax: bool,
+    pub(super) events: u64,
+    pub(super) fail_at: Option<u64>,
+    pub(super) crash_at: Option<u64>,
+    pub(super) crashed: bool,
+    pub(super) captured: Option<Box<Machine>>,
+}
+
+impl Machine {
+    pub(super) fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            names: Names::new(),
+            files: BTreeMap::new(),
+            locks: Vec::new(),
+            lock_holders: 0,
+            crash_rng: rng.fork(),
+            rng,
+            capacity: None,
+            dax: false,
+            events: 0,
+            fail_at: None,
+            crash_at: None,
+            crashed: false,
+            captured: None,
+        }
+    }
+
+    pub(super) fn crash(&mut self) -> Self {
+        let mut rng = self.crash_rng.fork();
+        let names = self.names.crash(Luck::draw(&mut rng));
+        self.successor(names, |contents| contents.crash(Luck::draw(&mut rng)))
+    }
+
+    pub(super) fn kill(&mut self) -> Self {
+        self.successor(self.names.clone(), Contents::kill)
+    }
+
+    fn successor(&mut self, names: Names, mut survive: impl FnMut(&Contents) -> Contents) -> Self {
+        let named = self.files.iter().filter(|(id, _)| names.may_name(**id));
+        let files = named
+            .map(|(id, inode)| (*id, Inode { contents: survive(&inode.contents), opens: 0 }))
+            .collect();
+        let fresh = Self::new(self.crash_rng.u64(..));
+        Self { names, files, capacity: self.capacity, dax: self.dax, ..fresh }
+    }
+
+    fn event(&mut self) {
+        if self.crash_at.take_if(|event| *event <= self.events).is_some() {
+            self.captured = Some(Box::new(self.crash()));
+            self.crashed = true;
+        }
+        self.events += 1;
+    }
+
+    fn fallible_event(&mut self) -> io::Result<()> {
+        let fails = self.fail_at.take_if(|event| *event <= self.events).is_some();
+        self.event();
+        if fails { Err(errno(libc::EIO)) } else { Ok(()) }
+    }
+
+    pub(super) fn change_names(
+        &mut self,
+        change: impl FnOnce(&mut Names) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.fallible_event()?;
+        change(&mut self.names)?;
+        self.forget_unreachable();
+        Ok(())
+    }
+
+    /// Finds or creates a file, which then lives at least until it is closed.
+    pub(super) fn open(&mut self, path: &Path, how: Open) -> io::Result<FileId> {
+        let creates = matches!(how, Open::CreateNew | Open::OrCreate);
+        let id = match self.names.node(path) {
+            Ok(_) if how == Open::CreateNew => return Err(errno(libc::EEXIST)),
+            Err(_) if creates => {
+                let id = FileId(self.rng.u64(..));
+                self.change_names(|names| names.create(path, id))?;
+                id
+            }
+            _ => self.names.file(path)?,
+        };
+        self.inode(id).opens += 1;
+        Ok(id)
+    }
+
+    pub(super) fn close(&mut self, id: FileId) {
+        self.inode(id).opens -= 1;
+        self.forget_unreachable();
+    }
+
+    fn forget_unreachable(&mut self) {
+        self.files.retain(|id, inode| inode.opens > 0 || self.names.may_name(*id));
+    }
+
+    fn inode(&mut self, id: FileId) -> &mut Inode {
+        self.files.entry(id).or_default()
+    }
+
+    pub(super) fn contents(&mut self, id: FileId) -> &mut Contents {
+        &mut self.inode(id).contents
+    }
+
+    pub(super) fn resize(&mut self, id: FileId, len: usize) -> io::Result<()> {
+        self.fallible_event()?;
+        self.grow(id, len)?;
+        self.contents(id).set_len(len);
+        Ok(())
+    }
+
+    pub(super) fn write(&mut self, id: FileId, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let result = self.fallible_event();
+        self.grow(id, offset + bytes.len())?;
+        let done = match result {
+            Ok(()) => bytes.len(),
+            Err(_) => {
+                let stop = offset + self.rng.usize(..=bytes.len());
+                (stop - stop % SECTOR_SIZE).saturating_sub(offset)
+            }
+        };
+        self.contents(id).write(offset, &bytes[..done]);
+        result
+    }
+
+    fn grow(&mut self, id: FileId, len: usize) -> io::Result<()> {
+        let added = len.saturating_sub(self.contents(id).len()) as u64;
+        if added > 0 {
+            if self.capacity.is_some_and(|capacity| added > capacity.saturating_sub(self.used())) {
+                return Err(errno(libc::ENOSPC));
+            }
+            self.contents(id).set_len(len);
+        }
+        Ok(())
+    }
+
+    fn used(&self) -> u64 {
+        let live = self.files.iter().filter(|(id, it)| it.opens > 0 || self.names.is_visible(**id));
+        live.fold(0, |sum, (_, inode)| sum.saturating_add(inode.contents.len() as u64))
+    }
+
+    pub(super) fn sync(&mut self, id: FileId, bytes: Range<usize>) -> io::Result<()> {
+        let result = self.fallible_event();
+        match result {
+            Ok(()) => self.contents(id).sync(bytes),
+            Err(_) => self.contents(id).fail_sync(bytes),
+        }
+        result
+    }
+
+    /// Like the instruction, it covers this thread's flushes in every file.
+    pub(super) fn fence(&mut self) {
+        self.event();
+        self.files.values_mut().for_each(|inode| inode.contents.fence());
+    }
+}

@@ -1,0 +1,86 @@
+//! A simulated mapping. Stores go straight to memory; only barriers reach the machine.
+
+use std::io;
+use std::sync::Arc;
+
+use super::contents::Contents;
+use super::file::Handle;
+use crate::error::{Context, no_dax, not_backed};
+use crate::fs::BLOCK_SIZE;
+use crate::{MapKind, Memory, Region, Result};
+
+#[derive(Debug)]
+pub(crate) struct SimMapping {
+    handle: Arc<Handle>,
+    /// The file's window; or, if the file is read-only, a copy on which barriers do nothing.
+    memory: Arc<Memory>,
+    len: usize,
+}
+
+impl SimMapping {
+    pub(super) fn new(handle: &Arc<Handle>, len: usize, kind: MapKind) -> io::Result<Self> {
+        let mut machine = handle.fs.machine();
+        if kind == MapKind::Dax && !machine.dax {
+            return Err(no_dax());
+        }
+        let contents = machine.contents(handle.id);
+        let memory = match handle.rules.writable {
+            true => contents.map(len, kind)?,
+            false => Arc::new(contents.copy(len)?),
+        };
+        Ok(Self { handle: Arc::clone(handle), memory, len })
+    }
+
+    #[inline]
+    pub(crate) fn region(&self) -> Region<'_> {
+        self.memory.region().slice(0, self.len)
+    }
+
+    /// Panics past the end of the file, where the instruction would raise `SIGBUS`.
+    pub(crate) fn flush(&self, offset: usize, len: usize) {
+        if self.is_shared() && len > 0 {
+            let mut machine = self.handle.fs.machine();
+            let contents = machine.contents(self.handle.id);
+            assert!(is_backed(contents, offset + len), "flushed past the end of the file");
+            contents.flush(offset..offset + len);
+        }
+    }
+
+    pub(crate) fn fence(&self) {
+        if self.is_shared() {
+            self.handle.fs.machine().fence();
+        }
+    }
+
+    pub(crate) fn sync(&self, offset: usize, len: usize) -> Result<()> {
+        let Handle { fs, id, path, health, .. } = &*self.handle;
+        if !self.is_shared() {
+            return Ok(());
+        }
+        health.sync(|| fs.machine().sync(*id, offset..offset + len)).context("sync", path)
+    }
+
+    pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
+        let Handle { fs, id, path, .. } = &*self.handle;
+        if self.is_shared() && !is_backed(fs.machine().contents(*id), offset + len) {
+            return Err(not_backed()).context("prefault", path);
+        }
+        Ok(())
+    }
+
+    fn is_shared(&self) -> bool {
+        self.handle.rules.writable
+    }
+}
+
+impl Drop for SimMapping {
+    fn drop(&mut self) {
+        if self.is_shared() {
+            self.handle.fs.machine().contents(self.handle.id).unmap();
+        }
+    }
+}
+
+fn is_backed(contents: &Contents, end: usize) -> bool {
+    end <= contents.len().next_multiple_of(BLOCK_SIZE)
+}
