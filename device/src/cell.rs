@@ -48,6 +48,12 @@ impl Word {
         let shift = if self.version() == version { 0 } else { PIECE_BITS };
         (self.0 >> shift) & PIECE_MASK
     }
+
+    /// The word as of `version`. One that is there already keeps its old piece, which a crash
+    /// needs for as long as the other words may not be durable.
+    fn rolled_back(self, version: u64) -> Self {
+        if self.version() == version { self } else { Self::pack(version, 0, self.piece(version)) }
+    }
 }
 
 fn next(version: u64) -> u64 {
@@ -101,7 +107,7 @@ impl<'a> AtomicCell<'a> {
         let old = line.words.map(|word| word.piece(version));
         self.set_unsettled(true);
         if line.unsettled != 0 || line.words.iter().any(|word| word.version() != version) {
-            self.persist(old.map(|piece| Word::pack(version, piece, piece)));
+            self.persist(line.words.map(|word| word.rolled_back(version)));
         }
         let new = |index| (u128::from_le_bytes(value) >> (index * PIECE_BITS)) as u64 & PIECE_MASK;
         self.persist(array::from_fn(|index| Word::pack(next(version), old[index], new(index))));
