@@ -1,1 +1,41 @@
-//! The Plush leveled hash table on Tercet's pages.
+//! Plush, the write-optimised leveled hash table, on Tercet's pages.
+//!
+//! Writes go blindly to a small DRAM level. Its pages are handed down as they fill, and from there
+//! records migrate in bulk through levels that grow 16-fold and sink to PMem and SSD. A Bloom filter
+//! for each page lets a lookup read only the one that has its key. `docs/plush.md` has the design.
+//!
+//! | to follow | read |
+//! |---|---|
+//! | the format | `root`, `record`, `bucket`, `filter`, `directory`, `payload` |
+//! | a lookup | `placement`, `lookup`, `directory::level` |
+//! | a write | `write`, `shard` |
+//! | a migration | `migrate`, `directory::group` |
+//! | a collection | `collect`, `payload::ledger` |
+//!
+//! Locks are taken in this order: a lane of the payload log, a shard's structure lock, a migration
+//! buffer, the ledger, page latches. Lookups take none.
+
+mod bucket;
+mod collect;
+mod directory;
+mod dismantle;
+mod filter;
+mod inspect;
+mod lookup;
+mod migrate;
+mod payload;
+mod placement;
+mod prefetch;
+mod record;
+mod root;
+mod scan;
+mod shard;
+mod simd;
+mod table;
+#[cfg(test)]
+mod tests;
+mod write;
+
+pub use placement::Partitioning;
+pub use simd::simd_level;
+pub use table::PlushTable;

@@ -1,0 +1,90 @@
+//! Collecting the payload log, one chunk at a time, beside readers and writers.
+//!
+//! A payload that is still its key's newest is appended anew and gets a new record in the DRAM level,
+//! like any put: no page of a lower level is rewritten for it. The records that still name the chunk
+//! are all hidden by then, and a later migration drops them.
+
+use tercet_bufmgr::{Access, Attempt, Result, Step, retry};
+
+use crate::PlushTable;
+use crate::bucket::Header;
+use crate::payload::{Address, Collection};
+use crate::placement::Key;
+use crate::prefetch::{Goal, prefetch};
+use crate::record::{Content, Record};
+
+impl PlushTable {
+    /// Collects a chunk, unless another thread is at it or none is worth it.
+    #[cold]
+    pub(crate) fn collect(&self, step: &Step<'_>) -> Result<()> {
+        let Some(mut collection) = self.log.begin_collection(step)? else { return Ok(()) };
+        let chunk = collection.read(step)?;
+        let payloads = chunk
+            .payloads()
+            .ok_or_else(|| self.log.damage("a chunk's payloads overlap its end"))?;
+        let keys: Vec<_> = payloads.iter().map(|payload| payload.key).collect();
+        prefetch(self, &keys, Goal::Record)?;
+        for payload in payloads {
+            let key = self.placement.key(payload.key).map_err(|reason| self.log.damage(reason))?;
+            self.rescue(step, &mut collection, &key, payload.address, payload.value)?;
+        }
+        collection.finish(step)
+    }
+
+    /// Moves the payload at `old` out of its chunk, if it is live.
+    fn rescue(
+        &self,
+        step: &Step<'_>,
+        collection: &mut Collection<'_>,
+        key: &Key<'_>,
+        old: Address,
+        value: &[u8],
+    ) -> Result<()> {
+        let mut copy = None;
+        while let Some((seen_in, record)) = retry(|| self.live_record(key, old))? {
+            let new = match copy {
+                Some(new) => new,
+                None => *copy.insert(collection.append(step, key.bytes, value)?),
+            };
+            let content = if record.is_tombstone() {
+                Content::Tombstone(Some(new))
+            } else {
+                Content::Payload(new)
+            };
+            // A write to the key since the check is in the DRAM page, or has left with a handover.
+            let unchanged = |generation, newest: Option<&Record>| {
+                generation == seen_in && newest.is_none_or(|newest| *newest == record)
+            };
+            if self.store_if(step, key, content, unchanged)? {
+                return Ok(());
+            }
+        }
+        copy.map_or(Ok(()), |unused| self.log.release(step, &mut [unused]))
+    }
+
+    /// The key's newest record if it names `address`, with the generation that the DRAM page had
+    /// before the search.
+    fn live_record(&self, key: &Key<'_>, address: Address) -> Attempt<Option<(u64, Record)>> {
+        let Some(anchor) = self.shard(key.position).dram_page.get() else { return Ok(None) };
+        let page = self.manager.read(anchor, Access::Resident)?;
+        let generation = Header::of(&page).generation;
+        page.validate()?;
+
+        // Most dead payloads have lost their record, which shows without reading any other payload.
+        let mut newer_records = 0;
+        let named = self.search(key, |record| {
+            let names_it = record.address() == Some(address);
+            newer_records += usize::from(!names_it);
+            Ok(names_it.then_some(record))
+        })?;
+        let live = match named {
+            Some(_) if newer_records > 0 && !key.form.is_long() => None,
+            Some(record) if newer_records > 0 => self
+                .newest(&self.log.watch(), key)?
+                .map(|newest| newest.record)
+                .filter(|newest| *newest == record),
+            named => named,
+        };
+        Ok(live.map(|record| (generation, record)))
+    }
+}

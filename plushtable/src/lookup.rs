@@ -1,0 +1,159 @@
+//! Finding a key's newest record, without locks or shared writes.
+//!
+//! Records only move down, and appear below before they vanish above. So a search from the top that
+//! validates each level before it leaves it cannot miss a record, whatever migrates meanwhile.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use tercet_access::Part;
+use tercet_bufmgr::{Access, Attempt, Result, retry};
+use thread_local::ThreadLocal;
+
+use crate::PlushTable;
+use crate::bucket::{self, Found, Header};
+use crate::directory::{Level, Reached};
+use crate::filter::Probe;
+use crate::payload::{Payload, Watch};
+use crate::placement::Key;
+use crate::record::{Content, Record};
+
+/// A record that is known to be of the key that was sought, with its payload if it has one.
+pub(crate) struct Version<'a> {
+    pub(crate) record: Record,
+    pub(crate) payload: Option<Payload<'a>>,
+}
+
+impl PlushTable {
+    /// Replaces `out` with a part of the key's value, and gives the value's length.
+    #[inline]
+    pub(crate) fn read_value(
+        &self,
+        key: &Key<'_>,
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        retry(|| {
+            out.clear();
+            let watch = self.log.watch();
+            let read = self.search(key, |record| {
+                let Some(Version { record, payload }) = confirm(&watch, key, record)? else {
+                    return Ok(None);
+                };
+                Ok(Some(match (record.content(), payload) {
+                    (Content::Inline { word, len }, _) => {
+                        out.extend_from_slice(&word.to_le_bytes()[part.within(len)]);
+                        Some(len)
+                    }
+                    (Content::Payload(_), Some(payload)) => {
+                        Some(payload.append_value(key.bytes, part, out)?)
+                    }
+                    _ => None,
+                }))
+            })?;
+            Ok(read.flatten())
+        })
+    }
+
+    /// The key's newest record, which may be a tombstone.
+    pub(crate) fn newest<'a>(
+        &self,
+        watch: &Watch<'a>,
+        key: &Key<'_>,
+    ) -> Attempt<Option<Version<'a>>> {
+        self.search(key, |record| confirm(watch, key, record))
+    }
+
+    /// Shows `accept` the records that have the key's word and form, newest first, until it takes one.
+    #[inline(always)]
+    pub(crate) fn search<T>(
+        &self,
+        key: &Key<'_>,
+        mut accept: impl FnMut(Record) -> Attempt<Option<T>>,
+    ) -> Attempt<Option<T>> {
+        let shard = self.shard(key.position);
+        let Some(anchor) = shard.dram_page.get() else { return Ok(None) };
+        let page = self.manager.read(anchor, Access::Resident)?;
+        if let Found::At(_, taken) = bucket::find(&page, shard.span(), key, self.simd, &mut accept)?
+        {
+            return Ok(Some(taken));
+        }
+
+        let Some(anchor) = shard.directory.get() else { return Ok(None) };
+        let probe = Probe::new(key.position, self.placement.seed);
+        let tally = self.filter_tally.0.get_or_default();
+        let mut level = Level::top(&self.manager, anchor, shard.span())?;
+        loop {
+            if level.pages() > 0 {
+                add(&tally.probes, level.pages() as u64);
+                for candidate in level.candidates(&probe, self.simd)? {
+                    level.prefetch_bucket(candidate, key.position);
+                    let page = level.bucket_page(candidate)?;
+                    match bucket::find(
+                        &page,
+                        Header::of(&page).span(),
+                        key,
+                        self.simd,
+                        &mut accept,
+                    )? {
+                        Found::At(_, taken) => return Ok(Some(taken)),
+                        Found::Missing(_) => add(&tally.false_positives, 1),
+                    }
+                }
+            }
+            match level.descend(key.position)? {
+                Reached::Entry(next) => level = next,
+                Reached::Beside(_) | Reached::Nothing => return Ok(None),
+            }
+        }
+    }
+}
+
+/// Opens the payload of a record with the key's word and form; none if it is another key's.
+#[inline(always)]
+pub(crate) fn confirm<'a>(
+    watch: &Watch<'a>,
+    key: &Key<'_>,
+    record: Record,
+) -> Attempt<Option<Version<'a>>> {
+    let Some(address) = record.address() else {
+        return Ok(Some(Version { record, payload: None }));
+    };
+    // A payload is collected only once a newer record hides its own, and the search would have
+    // ended there had it been this key's.
+    let payload = match key.form.is_long() {
+        true => match watch.open(address)? {
+            Some(payload) if payload.has_key(key.bytes)? => payload,
+            _ => return Ok(None),
+        },
+        false => watch.open_live(address)?,
+    };
+    Ok(Some(Version { record, payload: Some(payload) }))
+}
+
+/// How the filters have done since the table was opened. Each thread counts on its own cache line.
+#[derive(Default)]
+pub(crate) struct FilterTally(ThreadLocal<CachePadded<Tally>>);
+
+#[derive(Default)]
+struct Tally {
+    probes: AtomicU64,
+    false_positives: AtomicU64,
+}
+
+impl FilterTally {
+    /// Partitions that lookups have tested.
+    pub(crate) fn probes(&self) -> u64 {
+        self.0.iter().map(|tally| tally.probes.load(Relaxed)).sum()
+    }
+
+    /// Bucket pages that lookups have read in vain.
+    pub(crate) fn false_positives(&self) -> u64 {
+        self.0.iter().map(|tally| tally.false_positives.load(Relaxed)).sum()
+    }
+}
+
+#[inline]
+fn add(own_counter: &AtomicU64, amount: u64) {
+    own_counter.store(own_counter.load(Relaxed) + amount, Relaxed);
+}

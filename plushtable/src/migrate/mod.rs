@@ -1,0 +1,231 @@
+//! Moving records down: the handover from the DRAM level, and migration below it.
+//!
+//! To *settle* an entry is to merge its oldest pages, and then either to put back what is left or
+//! to migrate it to the children. A write settles at most one entry, so a cascade is spread over
+//! many writes, and the table is whole between any two of them.
+//!
+//! All of this runs under the shard's structure lock, and in the same order: records are published
+//! below, then removed above, and only then are their pages and payloads freed.
+
+mod merge;
+mod policy;
+mod rewrite;
+mod scratch;
+
+use tercet_bufmgr::{Access, Anchor, Result, Step, retry};
+
+use self::rewrite::Edit;
+use self::scratch::{FOR_HANDOVERS, FOR_MIGRATIONS, Scratch, Workshop};
+use crate::PlushTable;
+use crate::bucket::{self, Header, USUAL_RECORDS};
+use crate::directory::{Entry, Fan, Group, MAX_PAGES};
+use crate::placement::Span;
+use crate::record::Placed;
+use crate::root::Link;
+use crate::shard::Shard;
+
+impl PlushTable {
+    /// Moves the records of a full DRAM page to the shard's top entry, unless another thread has.
+    #[cold]
+    pub(crate) fn hand_over(
+        &self,
+        step: &Step<'_>,
+        shard: &Shard,
+        dram_page: &Anchor,
+    ) -> Result<()> {
+        let _structure = shard.structure.write();
+        let read = || self.manager.read(dram_page, Access::Resident);
+        let records = retry(|| {
+            let page = read()?;
+            let records = Header::of(&page).records;
+            page.validate().map(|()| records)
+        })?;
+        if records < USUAL_RECORDS as u64 {
+            return Ok(());
+        }
+
+        let mut top = self.top_group(step, shard)?;
+        // Only when writers have outrun maintenance does one of them have to finish a cascade.
+        while top.entries[0].pages.len() >= MAX_PAGES {
+            top = self.settle_one(step, top)?;
+        }
+        FOR_HANDOVERS.lend(|Scratch { records, workshop }| {
+            retry(|| bucket::gather_all(&read()?, &self.placement, shard.span(), records))?;
+            self.rewrite(step, &mut top, workshop, |_| Edit::Append(records))?;
+            bucket::clear(&mut step.write(dram_page.page())?, shard.span());
+            self.log.release(step, &mut workshop.merger.dropped)
+        })?;
+        if top.entries[0].is_due() {
+            shard.mark_due();
+        }
+        Ok(())
+    }
+
+    /// Settles one entry of the shard, if any needs it.
+    #[cold]
+    pub(crate) fn maintain(&self, step: &Step<'_>, shard: &Shard) -> Result<()> {
+        let _structure = shard.structure.write();
+        if self.settle_one(step, self.top_group(step, shard)?)?.entries[0].is_due() {
+            shard.mark_due();
+        }
+        Ok(())
+    }
+
+    fn top_group(&self, step: &Step<'_>, shard: &Shard) -> Result<Group> {
+        if let Some(anchor) = shard.directory.get() {
+            return Group::load_top(&self.manager, anchor.page(), shard.span());
+        }
+        let group = Group::create(step, Fan::top(shard.span()))?;
+        self.root.set_link(step, Link::Directory(shard.number), group.id.get())?;
+        shard.directory.get_or_init(|| Anchor::new(group.id));
+        Ok(group)
+    }
+
+    /// Settles the highest entry that needs it and has no full child, and gives back the top group.
+    fn settle_one(&self, step: &Step<'_>, top: Group) -> Result<Group> {
+        let mut ancestors = Vec::new();
+        let (mut group, mut index) = (top, 0);
+        let mut children = loop {
+            let Some(children) = group.load_child(&self.manager, index)? else { break None };
+            let comes_first =
+                if group.entries[index].needs_settling() { Entry::is_full } else { Entry::is_due };
+            let Some(next) = children.entries.iter().position(comes_first) else {
+                break Some(children);
+            };
+            ancestors.push((
+                std::mem::replace(&mut group, children),
+                std::mem::replace(&mut index, next),
+            ));
+        };
+        if group.entries[index].needs_settling() {
+            children = FOR_MIGRATIONS
+                .lend(|scratch| self.settle(step, &mut group, index, children, scratch))?;
+        }
+        loop {
+            summarise(step, &mut group, index, children)?;
+            let Some((parent, parent_index)) = ancestors.pop() else { return Ok(group) };
+            children = Some(std::mem::replace(&mut group, parent));
+            index = parent_index;
+        }
+    }
+
+    /// Settles entry `index` of `group`, and gives back its children.
+    fn settle(
+        &self,
+        step: &Step<'_>,
+        group: &mut Group,
+        index: usize,
+        mut children: Option<Group>,
+        Scratch { records, workshop }: &mut Scratch,
+    ) -> Result<Option<Group>> {
+        let (fan, before) = (group.fan, group.entries[index].clone());
+        let entry = &mut group.entries[index];
+        let old_pages = entry.remove_oldest(before.pages_to_settle(fan));
+        self.manager.load_many(&old_pages, Access::Scan)?;
+        for &id in old_pages.iter().rev() {
+            self.gather_page(id, fan.entry_span(index), records)?;
+        }
+        entry.count_out(records);
+        entry.counts.outdated = 0;
+        if entry.pages.is_empty() && (entry.counts.records, entry.counts.tombstones) != (0, 0) {
+            return Err(self
+                .manager
+                .damage(group.id, "an entry counts more records than its pages hold"));
+        }
+
+        workshop.merger.merge(&self.log, records)?;
+        let deeper = children.as_ref().map(|children| children.fan.span());
+        workshop.merger.drop_tombstones(records, |position| {
+            deeper.is_some_and(|span| span.contains(position))
+        });
+
+        if before.keeps(fan, records.len()) {
+            self.rewrite(step, group, workshop, |at| {
+                if at == index { Edit::Prepend(records) } else { Edit::NONE }
+            })?;
+        } else {
+            children = self.migrate(step, fan, children, records, workshop)?;
+            entry.child = children.as_ref().map(|children| children.id);
+            match group.wastes_filter_pages() {
+                true => self.rewrite(step, group, workshop, |_| Edit::NONE)?,
+                false => group.publish_entry(step, index)?,
+            }
+        }
+        old_pages.into_iter().try_for_each(|id| step.free(id))?;
+        self.log.release(step, &mut workshop.merger.dropped)?;
+        Ok(children)
+    }
+
+    /// Shares sorted `records` out among the children of an entry in `parent`, and gives back the
+    /// group that is to be the entry's children from now on.
+    fn migrate(
+        &self,
+        step: &Step<'_>,
+        parent: Fan,
+        children: Option<Group>,
+        mut records: &[Placed],
+        workshop: &mut Workshop,
+    ) -> Result<Option<Group>> {
+        let Some(span) = Span::of(records.iter().map(|placed| placed.position)) else {
+            return Ok(children);
+        };
+        let mut group = match children {
+            None => Group::create(step, parent.below(span))?,
+            Some(group) if group.fan.span().covers(span) => group,
+            Some(narrow) => {
+                let mut wide = Group::create(step, parent.below(span.hull(narrow.fan.span())))?;
+                let index = wide.fan.entry_for(narrow.fan.span().low);
+                let index = index.ok_or_else(|| {
+                    self.manager.damage(narrow.id, "a group lies outside its parent")
+                })?;
+                wide.entries[index].adopt(Some(&narrow));
+                wide
+            }
+        };
+        let fan = group.fan;
+        self.rewrite(step, &mut group, workshop, |index| {
+            let end = fan.entry_span(index).high;
+            let (share, rest) =
+                records.split_at(records.partition_point(|placed| placed.position <= end));
+            records = rest;
+            Edit::Append(share)
+        })?;
+        Ok(Some(group))
+    }
+}
+
+/// Brings up to date what entry `index` of `group` knows of its `children`. If they have no pages
+/// left and lead to at most one group, they are taken out of the tree.
+fn summarise(
+    step: &Step<'_>,
+    group: &mut Group,
+    index: usize,
+    children: Option<Group>,
+) -> Result<()> {
+    let entry = &mut group.entries[index];
+    let before = (entry.child, entry.counts);
+    entry.adopt(children.as_ref());
+    let hollow = children.filter(|children| {
+        children.entries.iter().all(|entry| entry.pages.is_empty())
+            && children.subgroups().count() <= 1
+    });
+    if let Some(hollow) = &hollow {
+        entry.child = hollow.subgroups().next();
+    }
+    if before != (entry.child, entry.counts) {
+        group.publish_entry(step, index)?;
+    }
+    hollow.map_or(Ok(()), |hollow| hollow.free(step))
+}
+
+impl Entry {
+    /// Makes `children` this entry's, and sums them up in its counts.
+    pub(crate) fn adopt(&mut self, children: Option<&Group>) {
+        let entries = children.map_or(&[][..], |children| &children.entries);
+        self.child = children.map(|children| children.id);
+        self.counts.due_below = entries.iter().any(Entry::is_due).into();
+        self.counts.below = entries.iter().fold(0, |sum: u64, entry| {
+            sum.saturating_add(entry.counts.below).saturating_add(entry.counts.records.into())
+        });
+    }
+}

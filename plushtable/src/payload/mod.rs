@@ -1,0 +1,273 @@
+//! The payload log: keys and values that are too long for a bucket.
+//!
+//! The log is a set of *chunks*, one page each, which the [`Ledger`] names and accounts for. Writers
+//! append to the open chunk of their *lane*. A payload never crosses a page and never moves, so
+//! migrations copy only its [`Address`].
+//!
+//! A *large* value, too long for a chunk, goes to [`Overflow`]. Its key and handle get a chunk of
+//! their own, which is never collected, and whose end is the value's end.
+
+mod collection;
+mod ledger;
+mod read;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+use tercet_access::{Overflow, OverflowHandle};
+use tercet_bufmgr::{
+    Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, WriteGuard, retry,
+};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub(crate) use self::collection::Collection;
+pub(crate) use self::ledger::{Account, Chunk, INDEX_PAGES, Ledger, State, Totals};
+pub(crate) use self::read::{Payload, Watch};
+use crate::root::{Link, Root, RootPage};
+
+/// The last lane is the collector's, which keeps long-lived payloads apart from fresh ones.
+pub(crate) const LANES: usize = 8;
+const COLLECTOR_LANE: usize = LANES - 1;
+
+/// A chunk starts with the offset at which its payloads end.
+type ChunkHeader = u32;
+const FIRST_PAYLOAD: usize = size_of::<ChunkHeader>();
+
+/// What precedes a payload's key and value.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct PayloadHeader {
+    key_len: u16,
+    value_len: u16,
+}
+
+const HEADER_LEN: usize = size_of::<PayloadHeader>();
+
+/// Where a payload lies. It fills a record's value word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes)]
+#[repr(C)]
+pub(crate) struct Address {
+    pub(crate) chunk: Chunk,
+    offset: u16,
+    /// The bytes with the header, and [`Self::LARGE`].
+    len: u16,
+}
+
+impl Address {
+    const LARGE: u16 = 1 << 15;
+
+    #[inline]
+    pub(crate) fn from_word(word: u64) -> Self {
+        zerocopy::transmute!(word)
+    }
+
+    #[inline]
+    pub(crate) fn to_word(self) -> u64 {
+        zerocopy::transmute!(self)
+    }
+
+    /// The bytes that the payload takes in its chunk.
+    #[inline]
+    pub(crate) fn len(self) -> usize {
+        (self.len & !Self::LARGE).into()
+    }
+
+    #[inline]
+    pub(crate) fn is_large(self) -> bool {
+        self.len & Self::LARGE != 0
+    }
+
+    /// Whether the payload of this key and value would be as long as the one here.
+    #[inline]
+    pub(crate) fn fits_exactly(self, key: &[u8], value: &[u8]) -> bool {
+        usize::from(self.len) == payload_len(key, value)
+    }
+}
+
+#[inline]
+fn payload_len(key: &[u8], value: &[u8]) -> usize {
+    HEADER_LEN + key.len() + value.len()
+}
+
+struct Lane {
+    number: usize,
+    open: Option<Chunk>,
+}
+
+pub(crate) struct PayloadLog {
+    manager: Arc<BufferManager>,
+    root: Root,
+    pub(crate) ledger: Ledger,
+    overflow: Overflow,
+    lanes: [CachePadded<Mutex<Lane>>; LANES],
+    /// The chunk that is being collected, and so must not be patched; zero if there is none.
+    collecting: CachePadded<AtomicU32>,
+}
+
+impl PayloadLog {
+    pub(crate) fn open(manager: Arc<BufferManager>, root: Root, page: &RootPage) -> Result<Self> {
+        let lane = |number: usize| Lane { number, open: Chunk::new(page.lanes[number]) };
+        Ok(Self {
+            ledger: Ledger::open(Arc::clone(&manager), root, page)?,
+            overflow: Overflow::new(Arc::clone(&manager), root.0),
+            lanes: std::array::from_fn(|number| Mutex::new(lane(number)).into()),
+            collecting: CachePadded::default(),
+            manager,
+            root,
+        })
+    }
+
+    /// Whether the value needs [`add_large`](Self::add_large).
+    #[inline]
+    pub(crate) fn is_large(key: &[u8], value: &[u8]) -> bool {
+        FIRST_PAYLOAD + payload_len(key, value) > PAGE_SIZE
+    }
+
+    /// Appends a payload, and has `link` give it a record. Until then its chunk stays open, so that
+    /// no collection takes it for dead.
+    pub(crate) fn append(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        value: &[u8],
+        link: impl FnOnce(Address) -> Result<()>,
+    ) -> Result<()> {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static OWN_LANE: usize = THREADS.fetch_add(1, Relaxed) % COLLECTOR_LANE);
+        let mut lane = self.lanes[OWN_LANE.with(|lane| *lane)].lock();
+        link(self.append_to(step, &mut lane, key, value)?)
+    }
+
+    fn append_to(
+        &self,
+        step: &Step<'_>,
+        lane: &mut Lane,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<Address> {
+        if let Some(chunk) = lane.open {
+            let mut page = retry(|| {
+                let page = self.ledger.page(chunk, Access::Lines)?;
+                page.ok_or_else(|| self.damage("an open chunk has no page"))?.upgrade(step)
+            })?;
+            let end = page.get::<ChunkHeader>(0) as usize;
+            if !(FIRST_PAYLOAD..=PAGE_SIZE).contains(&end) {
+                return Err(page.damage("a chunk's payloads end outside its page"));
+            }
+            if end + payload_len(key, value) <= PAGE_SIZE {
+                return Ok(Address {
+                    chunk,
+                    offset: end as u16,
+                    len: write_payload(&mut page, end, key, value),
+                });
+            }
+            drop(page);
+            let unused = PAGE_SIZE - (end - FIRST_PAYLOAD);
+            self.change(step, chunk, |open| {
+                Some(Account { state: State::Sealed, ..open.without(unused)? })
+            })?;
+            lane.open = None;
+        }
+        let (id, len) = start_chunk(step, key, value)?;
+        // An open chunk holds all of its page, so appending need not touch the ledger.
+        let chunk = self.ledger.add(step, id, Account { state: State::Open, held: PAGE_SIZE })?;
+        self.root.set_link(step, Link::Lane(lane.number), chunk.number())?;
+        lane.open = Some(chunk);
+        Ok(Address { chunk, offset: FIRST_PAYLOAD as u16, len })
+    }
+
+    /// Stores a large value.
+    pub(crate) fn add_large(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<Address> {
+        let (id, len) = start_chunk(step, key, self.overflow.write(step, value)?.as_bytes())?;
+        let chunk = self.ledger.add(step, id, Account { state: State::Large, held: len.into() })?;
+        Ok(Address { chunk, offset: FIRST_PAYLOAD as u16, len: len | Address::LARGE })
+    }
+
+    /// Accounts for payloads whose records are gone, and frees the chunks that this empties.
+    pub(crate) fn release(&self, step: &Step<'_>, addresses: &mut [Address]) -> Result<()> {
+        addresses.sort_unstable();
+        addresses.chunk_by(|a, b| a.chunk == b.chunk).try_for_each(|run| {
+            let bytes = run.iter().map(|address| address.len()).sum();
+            self.change(step, run[0].chunk, |account| account.without(bytes))
+        })
+    }
+
+    /// Changes a chunk's account as [`Ledger::change`] does, and frees what the chunk gives up.
+    fn change(
+        &self,
+        step: &Step<'_>,
+        chunk: Chunk,
+        change: impl FnOnce(Account) -> Option<Account>,
+    ) -> Result<()> {
+        match self.ledger.change(step, chunk, change)? {
+            Some((id, state)) => self.free_chunk_page(step, id, state).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Frees the page that a chunk had in `state`, with any large value. Gives about how many pages
+    /// that was.
+    pub(crate) fn free_chunk_page(
+        &self,
+        step: &Step<'_>,
+        id: PageId,
+        state: State,
+    ) -> Result<usize> {
+        let large = (state == State::Large).then(|| self.large_value_in(id)).transpose()?;
+        // The chunk's page goes first: a reader that has pinned the key checks that it is still there.
+        step.free(id)?;
+        let Some((key, handle)) = large else { return Ok(1) };
+        self.overflow.free(step, &key, &handle).map(|()| 1 + handle.value_len() / PAGE_SIZE)
+    }
+
+    /// Shows `visit` the pages of the large value whose chunk has page `id`.
+    pub(crate) fn visit_large_value(
+        &self,
+        id: PageId,
+        visit: &mut dyn FnMut(PageId),
+    ) -> Result<()> {
+        self.overflow.pages(&self.large_value_in(id)?.1, visit)
+    }
+
+    fn large_value_in(&self, id: PageId) -> Result<(Vec<u8>, OverflowHandle)> {
+        retry(|| {
+            let page = self.manager.read_by_id(id, Access::Lines)?;
+            let key_len = page.get::<PayloadHeader>(FIRST_PAYLOAD).key_len.into();
+            let mut key = Vec::new();
+            page.append_to(FIRST_PAYLOAD + HEADER_LEN, key_len, &mut key);
+            let handle = page.get(FIRST_PAYLOAD + HEADER_LEN + key_len);
+            page.validate().map(|()| (key, handle))
+        })
+    }
+
+    /// The bytes of an open chunk's page that no payload has been given yet.
+    pub(crate) fn unused_in(&self, id: PageId) -> Result<usize> {
+        retry(|| {
+            let page = self.manager.read_by_id(id, Access::Lines)?;
+            let end = page.get::<ChunkHeader>(0) as usize;
+            page.validate().map(|()| (PAGE_SIZE + FIRST_PAYLOAD).saturating_sub(end))
+        })
+    }
+
+    #[cold]
+    pub(crate) fn damage(&self, problem: &str) -> Error {
+        self.ledger.damage(problem)
+    }
+}
+
+/// Allocates a page with one payload, and gives the payload's length.
+fn start_chunk(step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<(PageId, u16)> {
+    let mut page = step.allocate()?;
+    Ok((page.id(), write_payload(&mut page, FIRST_PAYLOAD, key, value)))
+}
+
+fn write_payload(page: &mut WriteGuard<'_>, offset: usize, key: &[u8], value: &[u8]) -> u16 {
+    let len = payload_len(key, value);
+    page.set(offset, &PayloadHeader { key_len: key.len() as u16, value_len: value.len() as u16 });
+    page.write(offset + HEADER_LEN, key);
+    page.write(offset + HEADER_LEN + key.len(), value);
+    page.set(0, &((offset + len) as ChunkHeader));
+    len as u16
+}

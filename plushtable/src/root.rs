@@ -1,0 +1,96 @@
+//! The root page: all that is needed to open a table. Only writers touch it after that.
+
+use std::mem::offset_of;
+use std::sync::OnceLock;
+
+use tercet_bufmgr::{Access, Anchor, BufferManager, PAGE_SIZE, PageId, Result, Step, retry};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::payload::{INDEX_PAGES, LANES, Totals};
+use crate::placement::{Partitioning, Placement};
+use crate::shard::SHARDS;
+
+const HASH_MAGIC: [u8; 8] = *b"plush#01";
+const RANGE_MAGIC: [u8; 8] = *b"plush<01";
+
+/// The layout of the page. Pages and chunks are given by number, and zero is none.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct RootPage {
+    magic: [u8; 8],
+    seed: u64,
+    pub(crate) totals: Totals,
+    /// Each shard's page in the DRAM level.
+    pub(crate) dram_pages: [u32; SHARDS],
+    /// Each shard's top group.
+    pub(crate) directories: [u32; SHARDS],
+    /// The open chunk of each lane of the payload log.
+    pub(crate) lanes: [u32; LANES],
+    /// The pages that list the ledger's sheets.
+    pub(crate) ledger_index: [u32; INDEX_PAGES],
+}
+
+const _: () = assert!(size_of::<RootPage>() <= PAGE_SIZE);
+
+/// One of the page numbers or chunk numbers in the root.
+#[derive(Clone, Copy)]
+pub(crate) enum Link {
+    DramPage(usize),
+    Directory(usize),
+    Lane(usize),
+    LedgerIndex(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Root(pub(crate) PageId);
+
+impl Root {
+    pub(crate) fn create(step: &Step<'_>, placement: Placement) -> Result<Self> {
+        let magic = match placement.partitioning {
+            Partitioning::Hash => HASH_MAGIC,
+            Partitioning::Range => RANGE_MAGIC,
+        };
+        let mut page = step.allocate()?;
+        page.set(offset_of!(RootPage, magic), &magic);
+        page.set(offset_of!(RootPage, seed), &placement.seed);
+        Ok(Self(page.id()))
+    }
+
+    pub(crate) fn read(self, manager: &BufferManager) -> Result<(Placement, RootPage)> {
+        let root: RootPage = retry(|| {
+            let page = manager.read_by_id(self.0, Access::Whole)?;
+            let root = page.get(0);
+            page.validate().map(|()| root)
+        })?;
+        let partitioning = match root.magic {
+            HASH_MAGIC => Partitioning::Hash,
+            RANGE_MAGIC => Partitioning::Range,
+            _ => return Err(manager.damage(self.0, "it is not the root of a Plush table")),
+        };
+        Ok((Placement::new(partitioning, root.seed), root))
+    }
+
+    pub(crate) fn set_link(self, step: &Step<'_>, link: Link, number: u32) -> Result<()> {
+        let (array, index) = match link {
+            Link::DramPage(shard) => (offset_of!(RootPage, dram_pages), shard),
+            Link::Directory(shard) => (offset_of!(RootPage, directories), shard),
+            Link::Lane(lane) => (offset_of!(RootPage, lanes), lane),
+            Link::LedgerIndex(index) => (offset_of!(RootPage, ledger_index), index),
+        };
+        step.write(self.0)?.set(array + index * size_of::<u32>(), &number);
+        Ok(())
+    }
+
+    pub(crate) fn set_totals(self, step: &Step<'_>, totals: &Totals) -> Result<()> {
+        step.write(self.0)?.set(offset_of!(RootPage, totals), totals);
+        Ok(())
+    }
+}
+
+/// An anchor on a page that is allocated when it is first needed, and then stays.
+pub(crate) type LazyAnchor = OnceLock<Anchor>;
+
+/// The anchor for a page number from the root.
+pub(crate) fn anchor_on(number: u32) -> LazyAnchor {
+    PageId::new(number).map_or_else(LazyAnchor::new, |page| Anchor::new(page).into())
+}

@@ -1,0 +1,340 @@
+//! Scans, in the order of (position, key). Under range partitioning that is the order of the keys.
+//!
+//! A scan takes one *window* of positions at a time, narrow enough to lie in one entry of each level
+//! and to hold about the rows that are wanted. It gathers the window's records from all pages on
+//! that path, sorts them, and keeps the newest of each key. Since the order does not depend on where
+//! a record lies, a migration between two windows neither hides nor repeats a key.
+
+use std::collections::BTreeMap;
+use std::ops::{Bound, RangeBounds};
+
+use tercet_access::{Direction, Part, Rows, Scan};
+use tercet_bufmgr::{Access, Attempt, PageId, Result, retry};
+
+use crate::bucket::{self, USUAL_RECORDS};
+use crate::directory::{Level, Reached};
+use crate::payload::{Address, Watch};
+use crate::placement::Span;
+use crate::record::{Content, Placed, Record};
+use crate::shard::Shard;
+use crate::{Partitioning, PlushTable};
+
+/// The most records that a window is meant to have. It is cut short if it proves to have twice as many.
+const MAX_WINDOW_RECORDS: usize = 1024;
+
+pub(crate) fn scan(table: &PlushTable, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
+    rows.truncate(0);
+    let Some(mut rest) = positions_of(table, scan) else { return Ok(false) };
+    let first_position = rest.low;
+    let mut scanner = Scanner { table, scan, first_position, records: Vec::new(), key: Vec::new() };
+    // Deleted keys and gaps between keys make windows come up short, so each one aims higher.
+    let (mut least, mut stretch) = (8, 1.0);
+    loop {
+        let wanted = scan.limit.saturating_sub(rows.len()).clamp(least, MAX_WINDOW_RECORDS);
+        let watch = if scan.bulk { table.log.watch().in_bulk() } else { table.log.watch() };
+        let window = scanner.gather(rest, wanted, stretch)?;
+        let complete = scanner.emit(&watch, rows)?;
+        if rows.is_full(scan) || !complete && !rows.is_empty() {
+            return Ok(true);
+        }
+        if complete {
+            match scan.direction {
+                _ if window == rest => return Ok(false),
+                Direction::Forward => rest.low = window.high + 1,
+                Direction::Backward => rest.high = window.low - 1,
+            }
+            least = (least * 2).min(MAX_WINDOW_RECORDS);
+            stretch = if scanner.records.len() * 2 < wanted { stretch * 8.0 } else { 1.0 };
+        }
+    }
+}
+
+/// The positions that a scan's bounds allow.
+fn positions_of(table: &PlushTable, scan: &Scan<'_>) -> Option<Span> {
+    let bound_of = |bound| match bound {
+        Bound::Included(bytes) | Bound::Excluded(bytes) => Some(bytes),
+        Bound::Unbounded => None,
+    };
+    let (lower, upper) = (bound_of(scan.lower), bound_of(scan.upper));
+    if table.placement.partitioning == Partitioning::Hash {
+        let low = lower.and_then(|key| table.placement.key(key).ok()).map_or(0, |key| key.position);
+        return Some(Span { low, high: u64::MAX });
+    }
+    // A bound may have any length. Cut or padded to a key, it is the first key inside or outside.
+    let nearest_key =
+        |bytes: &[u8]| std::array::from_fn::<_, 8, _>(|at| bytes.get(at).copied().unwrap_or(0));
+    let outside = |key: [u8; 8], bounds| u64::from(!is_within(bounds, &key));
+    let low = lower.map_or([0; 8], nearest_key);
+    let high = upper.map_or([0xff; 8], nearest_key);
+    let low = u64::from_be_bytes(low).checked_add(outside(low, (scan.lower, Bound::Unbounded)))?;
+    let high =
+        u64::from_be_bytes(high).checked_sub(outside(high, (Bound::Unbounded, scan.upper)))?;
+    (low <= high).then_some(Span { low, high })
+}
+
+fn is_within(bounds: (Bound<&[u8]>, Bound<&[u8]>), key: &[u8]) -> bool {
+    RangeBounds::<[u8]>::contains(&bounds, key)
+}
+
+struct Scanner<'a> {
+    table: &'a PlushTable,
+    scan: &'a Scan<'a>,
+    /// The one position where keys can collide with the lower bound.
+    first_position: u64,
+    /// The window's records, in the scan's order; those of one position newest first.
+    records: Vec<Placed>,
+    key: Vec<u8>,
+}
+
+/// The entries that have one position.
+struct Path {
+    /// The positions that have the same entries.
+    span: Span,
+    /// Their bucket pages, newest first.
+    pages: Vec<PageId>,
+    /// Where the pages of the deepest entry start.
+    deepest: usize,
+    /// Records per position, if they are evenly spread.
+    density: f64,
+}
+
+impl Scanner<'_> {
+    /// Gathers about `wanted` records from the near end of `rest`, and gives their window.
+    fn gather(&mut self, rest: Span, wanted: usize, stretch: f64) -> Result<Span> {
+        let PlushTable { manager, placement, .. } = self.table;
+        let start = if self.is_forward() { rest.low } else { rest.high };
+        let shard = self.table.shard(start);
+        self.records.clear();
+        // All spans here have `start`, so they overlap.
+        let clip = |window: Span, limit| window.overlap(limit).unwrap_or(window);
+        let Some(dram_page) = shard.dram_page.get() else { return Ok(clip(rest, shard.span())) };
+
+        // A path can have more pages than the pool, so the directory would not stay valid for an
+        // optimistic reader. The lock holds up migrations and handovers, but not other writes.
+        let _structure = shard.structure.read();
+        let path = retry(|| self.path(shard, start))?;
+        let reach = (wanted as f64 * 1.25 * stretch / path.density) as u64;
+        let near = Span { low: start.saturating_sub(reach), high: start.saturating_add(reach) };
+        let mut window = clip(clip(rest, path.span), near);
+
+        retry(|| {
+            bucket::gather(
+                &manager.read(dram_page, Access::Resident)?,
+                placement,
+                window,
+                &mut self.records,
+            )
+        })?;
+        let (upper, deepest) = path.pages.split_at(path.deepest);
+        let bulk = self.scan.bulk;
+        // The upper levels' pages serve many windows to come.
+        let accesses = if bulk { [Access::Whole, Access::Scan] } else { [Access::Lines; 2] };
+        for (pages, access) in [upper, deepest].into_iter().zip(accesses) {
+            if !pages.iter().all(|&id| manager.is_cached(id)) {
+                manager.load_many(pages, access)?;
+            }
+            for &id in pages {
+                retry(|| {
+                    bucket::gather(
+                        &manager.read_by_id(id, access)?,
+                        placement,
+                        window,
+                        &mut self.records,
+                    )
+                })?;
+                if self.records.len() > 2 * wanted {
+                    window = self.cut(window, wanted);
+                }
+            }
+        }
+        self.sort();
+        Ok(window)
+    }
+
+    fn path(&self, shard: &Shard, position: u64) -> Attempt<Path> {
+        let density = |records: f64, span: Span| records / ((span.high - span.low) as f64 + 1.0);
+        let span = shard.span();
+        let mut path = Path {
+            span,
+            pages: Vec::new(),
+            deepest: 0,
+            density: density(USUAL_RECORDS as f64, span),
+        };
+        let Some(anchor) = shard.directory.get() else { return Ok(path) };
+        let mut level = Level::top(&self.table.manager, anchor, span)?;
+        loop {
+            path.span = level.span();
+            path.density += density(level.records().into(), level.span());
+            path.deepest = path.pages.len();
+            path.pages.extend(level.page_ids());
+            match level.descend(position)? {
+                Reached::Entry(next) => {
+                    level = next;
+                    continue;
+                }
+                Reached::Beside(group) if group.low > position => {
+                    path.span.high = path.span.high.min(group.low - 1)
+                }
+                Reached::Beside(group) => path.span.low = path.span.low.max(group.high + 1),
+                Reached::Nothing => {}
+            }
+            return Ok(path);
+        }
+    }
+
+    /// Narrows the window to its first `wanted` records.
+    fn cut(&mut self, window: Span, wanted: usize) -> Span {
+        self.sort();
+        let last = self.records[wanted - 1].position;
+        let window = if self.is_forward() {
+            Span { high: last, ..window }
+        } else {
+            Span { low: last, ..window }
+        };
+        self.records.retain(|placed| window.contains(placed.position));
+        window
+    }
+
+    fn sort(&mut self) {
+        let flip = if self.is_forward() { 0 } else { u64::MAX };
+        self.records.sort_by_key(|placed| placed.position ^ flip);
+    }
+
+    fn is_forward(&self) -> bool {
+        self.scan.direction == Direction::Forward
+    }
+
+    /// Turns the window's records into rows, until those are full. False if the watch was overtaken
+    /// first, so that the rest must be gathered again.
+    fn emit(&mut self, watch: &Watch<'_>, rows: &mut Rows) -> Result<bool> {
+        let Self { table, scan, first_position, records, key } = self;
+        let runs = || records.chunk_by(|a, b| a.position == b.position);
+        let mut ahead = runs()
+            .filter_map(|run| run[0].record.address())
+            .take(scan.limit - rows.len().min(scan.limit));
+        let mut loaded = 0;
+        for run in runs() {
+            let Placed { position, record: newest } = run[0];
+            if newest.address().is_some() {
+                loaded = if loaded == 0 {
+                    watch.read_ahead(&mut ahead)?.saturating_sub(1)
+                } else {
+                    loaded - 1
+                };
+            }
+            let mut add_row = |key: &[u8], record: &Record| {
+                if !table.placement.key(key).is_ok_and(|key| key.position == position) {
+                    return Err(table
+                        .manager
+                        .damage(table.root.0, "a record of this table is not of its key"));
+                }
+                let too_low =
+                    position == *first_position && !is_within((scan.lower, Bound::Unbounded), key);
+                if too_low || rows.is_full(scan) {
+                    Ok(true)
+                } else {
+                    push_row(watch, key, record, rows)
+                }
+            };
+            let complete = match run {
+                [_] if newest.is_tombstone() => true,
+                [_] => match read_key(watch, &newest, key)? {
+                    KeyRead::Done => add_row(key, &newest)?,
+                    outcome => outcome == KeyRead::Hidden,
+                },
+                _ => emit_run(watch, run, key, &mut add_row)?,
+            };
+            if !complete || rows.is_full(scan) {
+                return Ok(complete);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Shows `add_row` the newest record of each key in a run of one position, in the order of the keys.
+fn emit_run(
+    watch: &Watch<'_>,
+    run: &[Placed],
+    key: &mut Vec<u8>,
+    add_row: &mut impl FnMut(&[u8], &Record) -> Result<bool>,
+) -> Result<bool> {
+    let mut newest = BTreeMap::new();
+    for Placed { record, .. } in run {
+        match read_key(watch, record, key)? {
+            KeyRead::Done if !newest.contains_key(key) => drop(newest.insert(key.clone(), record)),
+            KeyRead::Done | KeyRead::Hidden => {}
+            KeyRead::Overtaken => return Ok(false),
+        }
+    }
+    for (key, record) in newest {
+        if !add_row(&key, record)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+#[derive(PartialEq, Eq)]
+enum KeyRead {
+    Done,
+    /// The payload has been collected, so a newer record hides this one.
+    Hidden,
+    Overtaken,
+}
+
+/// Replaces `key` with a record's key.
+#[inline]
+fn read_key(watch: &Watch<'_>, record: &Record, key: &mut Vec<u8>) -> Result<KeyRead> {
+    match (record.key_form().short_len(), record.address()) {
+        (None, Some(address)) => {
+            let read = || {
+                watch.open(address)?.map_or(Ok(KeyRead::Hidden), |payload| {
+                    payload.read_key(key).map(|()| KeyRead::Done)
+                })
+            };
+            Ok(unless_overtaken(watch, address, read)?.unwrap_or(KeyRead::Overtaken))
+        }
+        (len, _) => {
+            key.clear();
+            key.extend_from_slice(&record.word.to_le_bytes()[..len.unwrap_or(0)]);
+            Ok(KeyRead::Done)
+        }
+    }
+}
+
+/// Adds the row of a key's newest record, if it has a value. False if the watch was overtaken.
+#[inline]
+fn push_row(watch: &Watch<'_>, key: &[u8], record: &Record, rows: &mut Rows) -> Result<bool> {
+    let (before, mut outcome) = (rows.len(), Ok(true));
+    if !record.is_tombstone() {
+        rows.push_with(key.len(), |out| {
+            out.extend_from_slice(key);
+            let value_start = out.len();
+            match record.content() {
+                Content::Inline { word, len } => out.extend_from_slice(&word.to_le_bytes()[..len]),
+                Content::Payload(address) => {
+                    let read = || {
+                        out.truncate(value_start);
+                        watch.open_live(address)?.append_value(key, Part::ALL, out)
+                    };
+                    outcome = unless_overtaken(watch, address, read).map(|len| len.is_some());
+                }
+                Content::Tombstone(_) => {}
+            }
+        });
+    }
+    if !matches!(outcome, Ok(true)) {
+        rows.truncate(before);
+    }
+    outcome
+}
+
+/// Retries `read` for as long as `address` keeps its meaning.
+fn unless_overtaken<T>(
+    watch: &Watch<'_>,
+    address: Address,
+    mut read: impl FnMut() -> Attempt<T>,
+) -> Result<Option<T>> {
+    retry(|| if watch.is_overtaken(address) { Ok(None) } else { read().map(Some) })
+}

@@ -1,0 +1,121 @@
+//! The table, and the calls that it answers.
+
+use std::sync::Arc;
+
+use tercet_access::{AccessMethod, Part, Patched, Rows, Scan, Shape};
+use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
+
+use crate::lookup::FilterTally;
+use crate::payload::PayloadLog;
+use crate::placement::{Partitioning, Placement};
+use crate::prefetch::{Goal, prefetch};
+use crate::root::Root;
+use crate::shard::{SHARDS, Shard};
+use crate::simd::Simd;
+
+/// A Plush table. It is used through [`AccessMethod`].
+///
+/// At most one may be open on a root at a time.
+pub struct PlushTable {
+    pub(crate) manager: Arc<BufferManager>,
+    pub(crate) root: Root,
+    pub(crate) placement: Placement,
+    pub(crate) simd: Simd,
+    pub(crate) shards: Box<[Shard; SHARDS]>,
+    pub(crate) log: PayloadLog,
+    pub(crate) filter_tally: FilterTally,
+}
+
+impl PlushTable {
+    /// Creates an empty table, which takes one page. `seed` seeds its hash and its filters for good,
+    /// and should be random.
+    ///
+    /// # Errors
+    /// If the page cannot be allocated.
+    pub fn create(
+        manager: Arc<BufferManager>,
+        step: &Step<'_>,
+        partitioning: Partitioning,
+        seed: u64,
+    ) -> Result<Self> {
+        let root = Root::create(step, Placement::new(partitioning, seed))?;
+        Self::open(manager, root.0)
+    }
+
+    /// Opens the table whose [root](AccessMethod::root) is `root`, reading only that page.
+    ///
+    /// # Errors
+    /// If the page cannot be read, or is not the root of a Plush table.
+    pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
+        let root = Root(root);
+        let (placement, page) = root.read(&manager)?;
+        Ok(Self {
+            root,
+            placement,
+            simd: Simd::best(),
+            shards: Box::new(std::array::from_fn(|number| Shard::open(number, &page))),
+            log: PayloadLog::open(Arc::clone(&manager), root, &page)?,
+            filter_tally: FilterTally::default(),
+            manager,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn shard(&self, position: u64) -> &Shard {
+        &self.shards[Shard::number_for(position)]
+    }
+}
+
+impl AccessMethod for PlushTable {
+    fn root(&self) -> PageId {
+        self.root.0
+    }
+
+    fn is_ordered(&self) -> bool {
+        self.placement.partitioning == Partitioning::Range
+    }
+
+    fn accepts(&self, key: &[u8]) -> std::result::Result<(), &'static str> {
+        if self.is_ordered() { self.placement.key(key).map(drop) } else { Ok(()) }
+    }
+
+    fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
+        out.clear();
+        self.placement.key(key).map_or(Ok(None), |key| self.read_value(&key, part, out))
+    }
+
+    fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
+        let key =
+            self.placement.key(key).map_err(|reason| Error::InvalidOption(reason.to_owned()))?;
+        self.pay_for_write(step, &key)?;
+        self.write_value(step, &key, value)
+    }
+
+    fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched> {
+        let Ok(key) = self.placement.key(key) else { return Ok(Patched::Absent) };
+        self.pay_for_write(step, &key)?;
+        self.patch_value(step, &key, offset, bytes)
+    }
+
+    fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {
+        let Ok(key) = self.placement.key(key) else { return Ok(()) };
+        self.pay_for_write(step, &key)?;
+        self.write_tombstone(step, &key)
+    }
+
+    fn scan(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
+        crate::scan::scan(self, scan, rows)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
+        prefetch(self, keys, if for_writing { Goal::DramSlot } else { Goal::Value })
+    }
+
+    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+        crate::dismantle::dismantle(self, step)
+    }
+
+    fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {
+        crate::inspect::inspect(self, visit)
+    }
+}

@@ -1,0 +1,175 @@
+//! Puts, deletes and patches.
+//!
+//! A write stores a record in its shard's DRAM page and looks no further down. Before that it pays
+//! for the table's upkeep, with at most one migration or one collection.
+
+use tercet_access::{Part, Patched};
+use tercet_bufmgr::{Access, Attempt, Interrupt, Result, Step, retry};
+
+use crate::PlushTable;
+use crate::bucket::{self, Found, Header, USUAL_RECORDS};
+use crate::lookup::{Version, confirm};
+use crate::payload::{Address, PayloadLog};
+use crate::placement::Key;
+use crate::record::{Content, INLINE_LEN, Record, word_of};
+
+impl PlushTable {
+    #[inline]
+    pub(crate) fn pay_for_write(&self, step: &Step<'_>, key: &Key<'_>) -> Result<()> {
+        let shard = self.shard(key.position);
+        if shard.take_due() {
+            self.maintain(step, shard)
+        } else if self.log.wants_collection() {
+            self.collect(step)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    pub(crate) fn write_value(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<()> {
+        if !key.form.is_long() && value.len() <= INLINE_LEN {
+            self.store(step, key, Content::Inline { word: word_of(value), len: value.len() })
+        } else if PayloadLog::is_large(key.bytes, value) {
+            self.write_large_value(step, key, value)
+        } else if retry(|| self.overwrite_recent_payload(step, key, value))? {
+            Ok(())
+        } else {
+            self.log.append(step, key.bytes, value, |address| {
+                self.store(step, key, Content::Payload(address))
+            })
+        }
+    }
+
+    pub(crate) fn write_tombstone(&self, step: &Step<'_>, key: &Key<'_>) -> Result<()> {
+        if self.shard(key.position).dram_page.get().is_none() {
+            Ok(())
+        } else if key.form.is_long() {
+            self.log.append(step, key.bytes, &[], |address| {
+                self.store(step, key, Content::Tombstone(Some(address)))
+            })
+        } else {
+            self.store(step, key, Content::Tombstone(None))
+        }
+    }
+
+    pub(crate) fn patch_value(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        offset: usize,
+        bytes: &[u8],
+    ) -> Result<Patched> {
+        let in_place = retry(|| match self.newest(&self.log.watch(), key)? {
+            None => Ok(Some(Patched::Absent)),
+            Some(Version { record, .. }) if record.is_tombstone() => Ok(Some(Patched::Absent)),
+            Some(Version { payload: None, .. }) => Ok(None),
+            Some(Version { payload: Some(payload), .. }) => {
+                payload.patch(step, key.bytes, offset, bytes)
+            }
+        })?;
+        if let Some(patched) = in_place {
+            return Ok(patched);
+        }
+        // The value is in a bucket, or in a chunk that is being collected: it gets a new record.
+        let mut value = Vec::new();
+        let Some(value_len) = self.read_value(key, Part::ALL, &mut value)? else {
+            return Ok(Patched::Absent);
+        };
+        match value.get_mut(offset..offset.saturating_add(bytes.len())) {
+            Some(target) => target.copy_from_slice(bytes),
+            None => return Ok(Patched::TooShort { value_len }),
+        }
+        self.write_value(step, key, &value).map(|()| Patched::Done)
+    }
+
+    /// Lets a hot key reuse its payload for a value of the same length, and so leave no garbage.
+    fn overwrite_recent_payload(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        value: &[u8],
+    ) -> Attempt<bool> {
+        let shard = self.shard(key.position);
+        let Some(anchor) = shard.dram_page.get() else { return Ok(false) };
+        let watch = self.log.watch();
+        let page = self.manager.read(anchor, Access::Resident)?;
+        let mut same_length = |record: Record| match record.content() {
+            Content::Payload(address) if address.fits_exactly(key.bytes, value) => {
+                confirm(&watch, key, record)
+            }
+            _ => Ok(None),
+        };
+        match bucket::find(&page, shard.span(), key, self.simd, &mut same_length)? {
+            Found::At(_, Version { payload: Some(payload), .. }) => {
+                Ok(payload.patch(step, key.bytes, 0, value)? == Some(Patched::Done))
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Beside the cost of such a value a lookup is nothing, so this put is not blind: a large value
+    /// that it hides is freed at once, and not when the two records meet.
+    fn write_large_value(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<()> {
+        let (watch, hidden) = retry(|| {
+            let watch = self.log.watch();
+            let hidden = self.newest(&watch, key)?.and_then(|version| version.record.address());
+            Ok((watch, hidden))
+        })?;
+        self.store(step, key, Content::Payload(self.log.add_large(step, key.bytes, value)?))?;
+        hidden
+            .filter(|address| address.is_large())
+            .map_or(Ok(()), |address| watch.retire(step, address))
+    }
+
+    #[inline]
+    fn store(&self, step: &Step<'_>, key: &Key<'_>, content: Content) -> Result<()> {
+        self.store_if(step, key, content, |_, _| true).map(drop)
+    }
+
+    /// Makes `content` the key's newest record, provided that `allowed` agrees, given the DRAM page's
+    /// generation and the key's record in that page. Tells whether it did.
+    #[inline(always)]
+    pub(crate) fn store_if(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        content: Content,
+        allowed: impl Fn(u64, Option<&Record>) -> bool,
+    ) -> Result<bool> {
+        let shard = self.shard(key.position);
+        let anchor = shard.dram_page_for_writing(step, self.root)?;
+        let (stored, replaced): (bool, Option<Address>) = retry(|| {
+            let watch = self.log.watch();
+            let page = self.manager.read(anchor, Access::Resident)?;
+            let header = Header::of(&page);
+            if header.records >= USUAL_RECORDS as u64 {
+                page.validate()?;
+                self.hand_over(step, shard, anchor)?;
+                return Err(Interrupt::Restart);
+            }
+            let mut same_key = |record: Record| {
+                Ok((!key.form.is_long() || confirm(&watch, key, record)?.is_some())
+                    .then_some(record))
+            };
+            let (slot, old) =
+                match bucket::find(&page, shard.span(), key, self.simd, &mut same_key)? {
+                    Found::At(slot, old) => (slot, Some(old)),
+                    Found::Missing(Some(slot)) => (slot, None),
+                    Found::Missing(None) => {
+                        return Err(page.reject("a page has more records than it counts"));
+                    }
+                };
+            if !allowed(header.generation, old.as_ref()) {
+                return Ok((false, None));
+            }
+            let mut page = page.upgrade(step)?;
+            slot.store(&mut page, &Record::new(key.form, key.word, content));
+            if old.is_none() {
+                bucket::set_record_count(&mut page, header.records + 1);
+            }
+            Ok((true, old.and_then(|old| old.address())))
+        })?;
+        replaced.map_or(Ok(()), |address| self.log.release(step, &mut [address])).map(|()| stored)
+    }
+}
