@@ -1,0 +1,120 @@
+//! The trait behind every table.
+
+use std::ops::Range;
+
+use tercet_bufmgr::{PageId, Result, Step};
+
+use crate::{Rows, Scan};
+
+/// The most bytes in a key.
+pub const MAX_KEY_LEN: usize = 2048;
+
+/// The most bytes in a value.
+pub const MAX_VALUE_LEN: usize = 256 << 20;
+
+/// An index from byte keys to byte values.
+///
+/// Any call may run beside any other, and each takes effect at one instant. The caller keeps to
+/// [`MAX_KEY_LEN`] and [`MAX_VALUE_LEN`], and never runs two writes to one key at once.
+///
+/// # Errors
+/// Every call fails if a page cannot be read or written, or is damaged. After a failed write the
+/// caller stops writing, but reads go on: they must still find every other key.
+pub trait AccessMethod: Send + Sync {
+    /// The page from which the index is opened again. It never changes.
+    fn root(&self) -> PageId;
+
+    /// Whether scans run in key order, and so take any bounds and both directions.
+    fn is_ordered(&self) -> bool;
+
+    /// Where a key, stored or not, falls in a scan: rows come in the order of their ranks, and those
+    /// of one rank in the order of their keys. An unordered index must provide its own.
+    fn rank(&self, key: &[u8]) -> u64 {
+        key.first_chunk().map_or_else(
+            || key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place)).sum(),
+            |&head| u64::from_be_bytes(head),
+        )
+    }
+
+    /// Refuses, with the reason, a key that this kind of index cannot store.
+    fn accepts(&self, _key: &[u8]) -> std::result::Result<(), &'static str> {
+        Ok(())
+    }
+
+    /// Replaces `out` with `part` of the key's value, and gives the whole value's length.
+    fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>>;
+
+    /// Inserts the key, or replaces its value.
+    fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()>;
+
+    /// Overwrites `bytes` at `offset` of the key's value, if the value has them all.
+    fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched>;
+
+    /// Removes the key, if it is there.
+    fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()>;
+
+    /// Replaces `rows` with the first rows of `scan`, and tells whether more may follow. If so
+    /// there is at least one row, and the caller goes on with a scan that excludes the last key.
+    /// Such a series shows once every key that is present throughout.
+    fn scan(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool>;
+
+    /// Brings near what reading `keys` (or, with `for_writing`, putting them) will need, with all
+    /// cache misses and all SSD reads of one level in flight together.
+    fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()>;
+
+    /// Frees a bounded number of pages of an index that nothing uses any more, and tells whether
+    /// any are left. The root goes last, and the index can be reopened between calls.
+    fn dismantle(&self, step: &Step<'_>) -> Result<bool>;
+
+    /// Checks the index's invariants, and shows `visit` each of its pages once. No write may run
+    /// meanwhile.
+    fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape>;
+}
+
+/// The bytes of a value that a read wants. What lies past the value's end is left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Part {
+    /// The first byte.
+    pub offset: usize,
+    /// The most bytes.
+    pub len: usize,
+}
+
+impl Part {
+    /// The whole value.
+    pub const ALL: Self = Self { offset: 0, len: usize::MAX };
+
+    /// No bytes: only whether the key is there, and its value's length.
+    pub const NONE: Self = Self { offset: 0, len: 0 };
+
+    /// The bytes that this part covers in a value of `value_len` bytes.
+    #[inline]
+    pub fn within(self, value_len: usize) -> Range<usize> {
+        self.offset.min(value_len)..self.offset.saturating_add(self.len).min(value_len)
+    }
+}
+
+/// What a patch found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patched {
+    /// The bytes were overwritten.
+    Done,
+    /// The key is not there.
+    Absent,
+    /// The value ends before the patch does, and is unchanged.
+    TooShort {
+        /// The value's length.
+        value_len: usize,
+    },
+}
+
+/// What an inspection counted.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    /// Pages in use.
+    pub pages: u64,
+    /// Entries on each level, from the top down; outdated versions and tombstones count.
+    pub records_per_level: Vec<u64>,
+    /// Figures that only this kind of index has, by name.
+    pub figures: Vec<(&'static str, u64)>,
+}
