@@ -1,1 +1,52 @@
-//! Tercet's buffer manager: pages over DRAM, persistent memory and SSD.
+//! Tercet's buffer manager: 16 KiB pages over DRAM, persistent memory and SSD, after HyMem.
+//!
+//! Pages are read optimistically, through a [`ReadGuard`], and changed inside a [`Step`], through a
+//! [`WriteGuard`]. A [checkpoint](BufferManager::checkpoint) makes all steps so far durable at once;
+//! after a crash, the pages are exactly those of the last one.
+//!
+//! | to follow | read |
+//! |---|---|
+//! | a read | `guard`, then `fault` on a miss |
+//! | a change | `step`, `set_aside` |
+//! | an eviction | `evict`, `write_back`, `evict_pmem` |
+//! | a checkpoint | `gate`, `checkpoint`, `map`, `store` |
+//! | a recovery | `store`, `manager`, `pmem` |
+
+#![forbid(unsafe_code)]
+
+mod checkpoint;
+mod config;
+mod counters;
+mod dram;
+mod error;
+mod evict;
+mod evict_pmem;
+mod fault;
+mod gate;
+mod guard;
+mod latch;
+mod lines;
+mod manager;
+mod map;
+mod page;
+mod pmem;
+mod set_aside;
+mod ssd;
+mod step;
+mod store;
+mod table;
+mod write_back;
+
+pub use checkpoint::Need;
+pub use config::{Config, Techniques};
+pub use counters::{Counter, Counters};
+pub use error::{Attempt, Error, Interrupt, Result, retry};
+pub use evict::Evictor;
+pub use guard::{Page, ReadGuard, WriteGuard};
+pub use latch::Backoff;
+pub use lines::PMEM_BLOCK_SIZE;
+pub use manager::{BufferManager, Usage};
+pub use page::{Access, Anchor, PAGE_SIZE, PageId, References};
+pub use pmem::{PmemLog, PmemSpec};
+pub use step::Step;
+pub use store::{DatabaseId, FORMAT_VERSION, FileHeader, FileKind, MAX_STATE_LEN, Store};

@@ -33,6 +33,9 @@ pub trait FileSystem: Send + Sync + Debug {
     /// Removes a file's name. Those who have it open keep it.
     fn remove(&self, path: &Path) -> Result<()>;
 
+    /// Removes an empty directory.
+    fn remove_dir(&self, path: &Path) -> Result<()>;
+
     /// Makes the creations, renames and removals in a directory durable.
     fn sync_dir(&self, dir: &Path) -> Result<()>;
 

@@ -78,6 +78,12 @@ impl<T: FromZeros + Sync> ZeroedArray<T> {
         let len = count.checked_mul(size_of::<T>()).ok_or(io::ErrorKind::OutOfMemory)?;
         Ok(Self { memory: Memory::new(len)?, count, elements: PhantomData })
     }
+
+    /// Asks the processor to fetch an element, if there is one.
+    #[inline]
+    pub fn prefetch(&self, index: usize) {
+        self.memory.region().prefetch(index.wrapping_mul(size_of::<T>()));
+    }
 }
 
 impl<T: FromZeros + Sync> Deref for ZeroedArray<T> {
@@ -86,7 +92,7 @@ impl<T: FromZeros + Sync> Deref for ZeroedArray<T> {
     #[inline]
     fn deref(&self) -> &[T] {
         // SAFETY: the memory is aligned, holds `count` elements that began as valid zeros, and is
-        // never handed out as a region.
+        // never read or written through a region.
         unsafe { slice::from_raw_parts(self.memory.start().cast(), self.count) }
     }
 }

@@ -64,6 +64,10 @@ impl FileSystem for OsFileSystem {
         fs::remove_file(path).context("remove", path)
     }
 
+    fn remove_dir(&self, path: &Path) -> Result<()> {
+        fs::remove_dir(path).context("remove", path)
+    }
+
     fn sync_dir(&self, dir: &Path) -> Result<()> {
         open_dir(dir).and_then(|dir| dir.sync_all()).context("sync", dir)
     }

@@ -161,6 +161,12 @@ impl FileSystem for SimFileSystem {
         self.machine().change_names(|names| names.remove(&absolute(path))).context("remove", path)
     }
 
+    fn remove_dir(&self, path: &Path) -> Result<()> {
+        self.machine()
+            .change_names(|names| names.remove_dir(&absolute(path)))
+            .context("remove", path)
+    }
+
     fn sync_dir(&self, dir: &Path) -> Result<()> {
         self.machine().change_names(|names| names.sync(&absolute(dir))).context("sync", dir)
     }

@@ -118,6 +118,16 @@ impl Names {
         Ok(())
     }
 
+    pub(super) fn remove_dir(&mut self, path: &Path) -> io::Result<()> {
+        if !self.list(path)?.is_empty() {
+            return Err(errno(libc::ENOTEMPTY));
+        }
+        self.sync(path)?;
+        self.visible.remove(path);
+        self.durable.remove(path);
+        Ok(())
+    }
+
     pub(super) fn create(&mut self, path: &Path, file: FileId) -> io::Result<()> {
         self.record(Change { file, from: None, to: Some(path.to_owned()) })
     }

@@ -1,0 +1,159 @@
+//! Shadow checkpoints: cut, write what was dirty at the cut, fold the map, switch the root.
+//!
+//! Nothing that the current checkpoint names is overwritten without the µlog, so a crash at any
+//! point leaves that checkpoint, and the next becomes current with one root record.
+
+use crate::counters::Counter;
+use crate::dram::{Frame, Hold, Size};
+use crate::gate::Epoch;
+use crate::latch::Backoff;
+use crate::pmem::{Pmem, Role};
+use crate::store::Directory;
+use crate::write_back::Purpose;
+use crate::{BufferManager, Error, MAX_STATE_LEN, Result};
+
+/// How much the buffer manager wants a checkpoint, for its own sake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    /// Not at all.
+    None,
+    /// It would free PMem slots, which are short.
+    Useful,
+    /// Changes to the page map are piling up in memory.
+    Due,
+    /// They have filled their share of the budget: writers should wait.
+    Urgent,
+}
+
+impl BufferManager {
+    /// How much a checkpoint is wanted. Cheap enough to ask before every step.
+    #[inline]
+    pub fn checkpoint_need(&self) -> Need {
+        let backlog =
+            self.map.backlog() + self.pmem.as_ref().map_or(0, |pmem| pmem.slots.dirty_count());
+        let is_short = |pmem: &Pmem| {
+            pmem.has_many_retired() && pmem.slots.free_count() <= pmem.slots.len() / 8
+        };
+        if backlog >= self.budget.map_changes {
+            Need::Urgent
+        } else if backlog >= self.budget.map_changes / 2 {
+            Need::Due
+        } else if self.pmem.as_ref().is_some_and(is_short) {
+            Need::Useful
+        } else {
+            Need::None
+        }
+    }
+
+    /// Makes all steps so far durable, while later ones go on, and gives the checkpoint's number.
+    /// `at_cut` runs while no step is under way; its result, of at most [`MAX_STATE_LEN`] bytes, is
+    /// the [state](crate::Store::state) stored with the checkpoint. The calling thread must not be
+    /// inside a step.
+    ///
+    /// # Errors
+    /// If writing has stopped, or a write fails, which stops it.
+    pub fn checkpoint(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<u64> {
+        let mut directory = self.directory.lock();
+        let (epoch, state) = self.gate.cut(|epoch| {
+            self.check_running()?;
+            let state = at_cut();
+            if state.len() > MAX_STATE_LEN {
+                return Err(Error::Exhausted("the state of a checkpoint is past its limit"));
+            }
+            self.map.seal();
+            Ok((epoch, state))
+        })?;
+        self.complete(&mut directory, epoch, state).inspect_err(|error| self.stop(error))?;
+        self.counters.add(Counter::Checkpoints, 1);
+        Ok(epoch.0)
+    }
+
+    /// Makes an emulated PMem file as durable as the other files. Worth doing before closing.
+    ///
+    /// # Errors
+    /// If the file cannot be written.
+    pub fn sync_emulated_pmem(&self) -> Result<()> {
+        self.pmem.as_ref().map_or(Ok(()), |pmem| pmem.file.sync())
+    }
+
+    fn complete(&self, directory: &mut Directory, epoch: Epoch, state: Vec<u8>) -> Result<()> {
+        // An unwritten image only ever moves on in this order, and is entered in its next place
+        // before it leaves the last. So one pass over each finds them all.
+        self.write_frames(Size::Mini, epoch)?;
+        self.write_frames(Size::Full, epoch)?;
+        while self.write_set_aside()? > 0 {}
+        if let Some(pmem) = self.pmem.as_ref().filter(|pmem| !pmem.is_persistent()) {
+            self.write_volatile_slots(pmem, epoch)?;
+        }
+        self.ssd.file().sync()?;
+
+        let folded = self.map.fold()?;
+        directory.commit(self.pmem.as_ref().map(|pmem| &pmem.file), |root| {
+            (root.epoch, root.map, root.state) = (epoch, folded.root, state);
+        })?;
+        for slot in self.map.advance(folded) {
+            self.pmem.as_ref().filter(|pmem| pmem.has(slot)).inspect(|pmem| pmem.free(slot));
+        }
+        Ok(())
+    }
+
+    fn write_frames(&self, size: Size, epoch: Epoch) -> Result<()> {
+        let write = |holds: Vec<Hold<'_>>| {
+            let outcome = self.write_back(&holds, Purpose::Checkpoint);
+            holds.into_iter().for_each(|hold| drop(self.release(hold)));
+            outcome
+        };
+        self.sweep(
+            self.dram.frames(size),
+            |frame| frame.dirty_in() == Some(epoch),
+            Frame::try_hold,
+            write,
+        )
+    }
+
+    fn write_volatile_slots(&self, pmem: &Pmem, epoch: Epoch) -> Result<()> {
+        let take = |slot| {
+            let id = pmem.label(slot)?;
+            self.try_grip(id)
+                .filter(|grip| grip.slot() == Some(slot))
+                .map(|grip| (grip, (id, slot)))
+        };
+        let write = |gripped: Vec<_>| {
+            let (_grips, slots): (Vec<_>, Vec<_>) = gripped.into_iter().unzip();
+            self.clean_slots(pmem, &slots)
+        };
+        self.sweep(
+            pmem.slots.all(),
+            |slot| pmem.slots.role(slot) == Role::Dirty(epoch),
+            take,
+            write,
+        )
+    }
+
+    /// Takes control of each of `places` that is `pending`, and has them written in batches.
+    fn sweep<P: Copy, T>(
+        &self,
+        places: impl Iterator<Item = P>,
+        pending: impl Fn(P) -> bool,
+        try_take: impl Fn(P) -> Option<T>,
+        write: impl Fn(Vec<T>) -> Result<()>,
+    ) -> Result<()> {
+        let mut batch = Vec::new();
+        for place in places {
+            let mut backoff = Backoff::default();
+            while pending(place) {
+                if let Some(taken) = try_take(place) {
+                    batch.extend(pending(place).then_some(taken));
+                    break;
+                }
+                // Whoever has it may be waiting for one of the batch.
+                write(std::mem::take(&mut batch))?;
+                backoff.wait();
+            }
+            if batch.len() >= self.batch_size() {
+                write(std::mem::take(&mut batch))?;
+            }
+        }
+        write(batch)
+    }
+}

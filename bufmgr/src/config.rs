@@ -1,0 +1,104 @@
+//! The buffer manager's options, and how its DRAM budget is shared out.
+
+use std::time::Duration;
+
+use crate::dram::Dram;
+use crate::map::PageMap;
+use crate::pmem::{PmemFile, Slots};
+use crate::table::PageTable;
+use crate::{Error, PmemSpec, Result};
+
+/// HyMem's three techniques, each of which can be switched off for comparison.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Techniques {
+    /// Move single cache lines between DRAM and PMem, not whole pages.
+    pub cache_lines: bool,
+    /// Keep a page of which few lines are used in a small frame. It needs `cache_lines`.
+    pub mini_pages: bool,
+    /// Reach hot pages without the page table.
+    pub swizzling: bool,
+}
+
+impl Default for Techniques {
+    fn default() -> Self {
+        Self { cache_lines: true, mini_pages: true, swizzling: true }
+    }
+}
+
+/// How to run a buffer manager.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The bytes of DRAM for frames, tables and maps together.
+    pub dram: usize,
+    /// Which techniques are on.
+    pub techniques: Techniques,
+    /// A delay for each PMem block read, to resemble slower hardware.
+    pub pmem_latency: Duration,
+}
+
+impl Config {
+    /// The smallest budget that works, with little or no PMem.
+    pub const MIN_DRAM: usize = 2 << 20;
+    /// The longest `pmem_latency`.
+    pub const MAX_PMEM_LATENCY: Duration = Duration::from_millis(1);
+
+    /// Checks that these options work with that PMem file.
+    ///
+    /// # Errors
+    /// If not, with the smallest budget that would.
+    pub fn check(&self, pmem: Option<&PmemSpec>) -> Result<()> {
+        Budget::new(self, pmem).map(drop)
+    }
+}
+
+pub(crate) struct Budget {
+    pub(crate) chunks: usize,
+    pub(crate) with_minis: bool,
+    pub(crate) map_cache_bytes: usize,
+    /// The changes to the page map that fit in memory.
+    pub(crate) map_changes: usize,
+}
+
+impl Budget {
+    pub(crate) fn new(config: &Config, pmem: Option<&PmemSpec>) -> Result<Self> {
+        pmem.map(PmemSpec::check).transpose()?;
+        let slots = pmem.map_or(0, PmemFile::slots_in);
+        let for_slots = slots * (Slots::BYTES_PER_SLOT + PageTable::BYTES_PER_ENTRY);
+        let least = Config::MIN_DRAM.max(2 * for_slots);
+        if config.dram < least {
+            let with = if least > Config::MIN_DRAM { " with that much PMem" } else { "" };
+            return Err(Error::InvalidOption(format!(
+                "a DRAM budget of {} bytes is too small: give at least {} MiB{with}",
+                config.dram,
+                least.div_ceil(1 << 20)
+            )));
+        }
+        if config.pmem_latency > Config::MAX_PMEM_LATENCY {
+            return Err(Error::InvalidOption(format!(
+                "a PMem latency of {:?} is past the limit of {:?}",
+                config.pmem_latency,
+                Config::MAX_PMEM_LATENCY
+            )));
+        }
+
+        // The map is a thousandth of the data, so this much covers 16 times the two upper tiers.
+        let tiers = config.dram.saturating_add(pmem.map_or(0, |pmem| pmem.size as usize));
+        let map_cache_bytes = (tiers / 64).min(config.dram / 16).max(128 << 10);
+        let for_changes = config.dram / 20;
+        let with_minis = slots > 0 && config.techniques.cache_lines && config.techniques.mini_pages;
+        let per_chunk = Dram::bytes_per_chunk(with_minis) + PageTable::BYTES_PER_ENTRY;
+        let chunks = (config.dram - for_slots - map_cache_bytes - for_changes) / per_chunk;
+        if chunks > Dram::MAX_CHUNKS {
+            return Err(Error::InvalidOption(format!(
+                "a DRAM budget of {} bytes is past the limit of 4 TiB",
+                config.dram
+            )));
+        }
+        Ok(Self {
+            chunks,
+            with_minis,
+            map_cache_bytes,
+            map_changes: for_changes / PageMap::BYTES_PER_CHANGE,
+        })
+    }
+}

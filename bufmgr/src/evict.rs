@@ -1,0 +1,154 @@
+//! Making room in DRAM: ahead of demand in the background, and by any thread that finds none.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::counters::Counter;
+use crate::dram::{Frame, Hold, Size};
+use crate::latch::Backoff;
+use crate::write_back::Purpose;
+use crate::{BufferManager, Error, Result};
+
+/// How long a thread waits for a frame while all are latched, before it gives up.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// How the background evictor is woken.
+#[derive(Default)]
+pub(crate) struct Alarm {
+    rung: AtomicBool,
+    quit: Mutex<bool>,
+    wakeup: Condvar,
+}
+
+impl BufferManager {
+    /// Takes a free frame, latched exclusively, evicting or waiting if there is none.
+    pub(crate) fn take_frame(&self, size: Size) -> Result<Hold<'_>> {
+        let (mut backoff, mut since) = (Backoff::default(), None);
+        loop {
+            if let Some(hold) = self.try_take_frame(size)? {
+                return Ok(hold);
+            }
+            if since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+                return Err(Error::Exhausted(
+                    "every frame is latched: the DRAM budget is too small for this many threads",
+                ));
+            }
+            backoff.wait();
+        }
+    }
+
+    /// Like [`take_frame`](Self::take_frame), but gives none when nothing can be evicted just now.
+    pub(crate) fn try_take_frame(&self, size: Size) -> Result<Option<Hold<'_>>> {
+        loop {
+            let hold = self.dram.take(size);
+            self.wake_evictor();
+            if hold.is_some() {
+                return Ok(hold);
+            }
+            match self.evict() {
+                Ok(0) => return Ok(None),
+                Ok(_) => {}
+                Err(error) => {
+                    // Every frame is dirty and none can be written. Reads can go on in the spare
+                    // frames, as long as no writer dirties those too.
+                    self.stop(&error);
+                    return self.dram.take_spare().map(Some).ok_or(error);
+                }
+            }
+        }
+    }
+
+    /// Wakes the background evictor if free frames are short.
+    pub(crate) fn wake_evictor(&self) {
+        let alarm = &self.alarm;
+        if self.dram.free_chunks() < self.low_water() && !alarm.rung.load(Relaxed) {
+            let _sleeper_sees_it = alarm.quit.lock();
+            alarm.rung.store(true, Relaxed);
+            alarm.wakeup.notify_one();
+        }
+    }
+
+    /// The free chunks below which the background evictor starts; it stops at twice as many.
+    fn low_water(&self) -> usize {
+        (self.dram.chunks() / 64).clamp(2, 256)
+    }
+
+    /// Frees a batch of frames, and tells how many. While the SSD refuses writes, clean frames
+    /// still go, so that reads go on.
+    fn evict(&self) -> Result<usize> {
+        let evict_any = || match self.write_set_aside()? {
+            0 => self.evict_from_pmem().and_then(|()| self.evict_where(|_| true)),
+            freed => Ok(freed),
+        };
+        evict_any().or_else(|error| match self.evict_where(|frame| frame.dirty_in().is_none())? {
+            0 => Err(error),
+            freed => Ok(freed),
+        })
+    }
+
+    fn evict_where(&self, eligible: impl Fn(Frame<'_>) -> bool) -> Result<usize> {
+        let victims = self.clock.victims(&self.dram, self.batch_size(), eligible);
+        let outcome = self.write_back(&victims, Purpose::Eviction);
+        let freed = victims
+            .into_iter()
+            .filter(|hold| hold.dirty_in().is_none())
+            .map(|hold| self.discard(hold))
+            .count();
+        self.counters.add(Counter::DramEvictions, freed as u64);
+        if freed > 0 { Ok(freed) } else { outcome.map(|()| 0) }
+    }
+
+    fn evict_until_told(&self) {
+        let alarm = &self.alarm;
+        loop {
+            let mut quit = alarm.quit.lock();
+            alarm.wakeup.wait_while(&mut quit, |quit| !*quit && !alarm.rung.load(Relaxed));
+            if *quit {
+                return;
+            }
+            drop(quit);
+            // A failure is met again, and reported, by the thread that then needs a frame.
+            while self.dram.free_chunks() < 2 * self.low_water()
+                && self.evict().is_ok_and(|freed| freed > 0)
+            {}
+            alarm.rung.store(false, Relaxed);
+        }
+    }
+}
+
+/// The thread that evicts ahead of demand. Dropping this stops it.
+pub struct Evictor {
+    manager: Arc<BufferManager>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Evictor {
+    /// Starts the thread. Without it, each thread evicts when it needs a frame.
+    ///
+    /// # Errors
+    /// If the system has no thread to spare.
+    pub fn spawn(manager: Arc<BufferManager>) -> Result<Self> {
+        *manager.alarm.quit.lock() = false;
+        let shared = Arc::clone(&manager);
+        let thread = std::thread::Builder::new()
+            .name("tercet-evict".into())
+            .spawn(move || shared.evict_until_told())
+            .map_err(|_| Error::Exhausted("the system refused to start a thread"))?;
+        Ok(Self { manager, thread: Some(thread) })
+    }
+}
+
+impl Drop for Evictor {
+    fn drop(&mut self) {
+        *self.manager.alarm.quit.lock() = true;
+        self.manager.alarm.wakeup.notify_one();
+        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
+            self.manager.stop(&Error::Panicked);
+        }
+    }
+}

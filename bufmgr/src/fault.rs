@@ -1,0 +1,231 @@
+//! Bringing pages and lines up into DRAM.
+
+use crate::counters::Counter;
+use crate::dram::{Frame, Hold, Size};
+use crate::latch::{Backoff, Version};
+use crate::lines::{Checksum, LineSet};
+use crate::map::{Home, Place};
+use crate::pmem::{Pmem, PmemSlot, Role};
+use crate::ssd::SsdSlot;
+use crate::table::{Claim, Lookup};
+use crate::{Access, BufferManager, PageId, Result};
+
+/// The most SSD reads that one thread has in flight.
+const READ_DEPTH: usize = 64;
+
+/// Where a claimed page can be read.
+pub(crate) enum Source<'a> {
+    Pmem(&'a Pmem, PmemSlot),
+    Ssd(SsdSlot, Checksum),
+    /// The page does not exist.
+    Nowhere,
+}
+
+/// A page on its way from SSD into a frame.
+struct Read<'a> {
+    claim: Claim<'a>,
+    hold: Hold<'a>,
+    slot: SsdSlot,
+    checksum: Checksum,
+}
+
+impl BufferManager {
+    /// Whether a page can be read without waiting for the SSD.
+    pub fn is_cached(&self, id: PageId) -> bool {
+        self.table.contains(id)
+    }
+
+    /// Reads those of `ids` that are only on SSD, many at a time. Pages that do not exist, are
+    /// damaged or find no frame are left for the read that really needs them.
+    ///
+    /// # Errors
+    /// If the SSD fails.
+    pub fn load_many(&self, ids: &[PageId], access: Access) -> Result<()> {
+        for batch in ids.chunks(READ_DEPTH.min(4 * self.batch_size())) {
+            let mut reads = Vec::with_capacity(batch.len());
+            for &id in batch {
+                if let Lookup::Claimed(mut claim) = self.table.lookup(id)
+                    && let Ok(Source::Ssd(slot, checksum)) = self.locate(&mut claim)
+                    && let Ok(Some(hold)) = self.try_take_frame(Size::Full)
+                {
+                    reads.push(Read { claim, hold, slot, checksum });
+                }
+            }
+            let outcome = self
+                .ssd
+                .read(&reads.iter().map(|read| (read.slot, read.hold.data())).collect::<Vec<_>>());
+            for read in reads {
+                let _ = self.finish_read(read, outcome.clone(), access);
+            }
+            if let Err(error @ crate::Error::Io(_)) = outcome {
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the page's frame, fit for `access`, loading the page if need be.
+    pub(crate) fn fix(&self, id: PageId, access: Access) -> Result<(Frame<'_>, Version)> {
+        let mut backoff = Backoff::default();
+        loop {
+            let (frame, was_resident) = match self.table.lookup(id) {
+                Lookup::Dram(number) => (self.dram.frame(number), true),
+                Lookup::Claimed(claim) => (self.fault(claim, access)?, false),
+                Lookup::Busy => {
+                    backoff.wait();
+                    continue;
+                }
+            };
+            match frame.version_for(id) {
+                Some(version) if frame.suits(access) => {
+                    // A page earns its second chance by a second use.
+                    if was_resident || access == Access::Resident {
+                        frame.touch(access);
+                    }
+                    self.counters.add(Counter::TableHits, was_resident.into());
+                    return Ok((frame, version));
+                }
+                Some(version) => {
+                    if let Some(hold) = frame.hold_at(version) {
+                        self.make_whole(hold)?;
+                    }
+                }
+                None => backoff.wait(),
+            }
+        }
+    }
+
+    /// Loads the missing ones of `lines` into a held frame; false if a mini frame has no room.
+    pub(crate) fn load_lines(&self, frame: Frame<'_>, lines: LineSet) -> bool {
+        match self.slot_of(frame) {
+            Some((pmem, slot)) => pmem.load(slot, frame, lines.without(frame.resident_lines())),
+            None => true,
+        }
+    }
+
+    /// Moves a mini page into a full frame.
+    pub(crate) fn promote<'a>(&'a self, mini: Hold<'a>) -> Result<Hold<'a>> {
+        let Some(id) = mini.page() else { return Ok(mini) };
+        let full = self.take_frame(Size::Full)?;
+        full.assign(id, mini.slot());
+        full.debug_poison();
+        full.inherit(&mini);
+        self.table.set_frame(id, *full);
+        self.dram.give_back(mini);
+        self.counters.add(Counter::MiniPagesPromoted, 1);
+        Ok(full)
+    }
+
+    pub(crate) fn slot_of(&self, frame: Frame<'_>) -> Option<(&Pmem, PmemSlot)> {
+        self.pmem.as_ref().zip(frame.slot())
+    }
+
+    /// Finds a claimed page's newest image. A PMem slot from before the start is checked here, on
+    /// its first use, and given up if it is only an outdated copy.
+    pub(crate) fn locate(&self, claim: &mut Claim<'_>) -> Result<Source<'_>> {
+        let id = claim.id;
+        let labelled = self.pmem.as_ref().zip(claim.slot);
+        if let Some((pmem, slot)) = labelled.filter(|(pmem, slot)| pmem.slots.is_verified(*slot)) {
+            return Ok(Source::Pmem(pmem, slot));
+        }
+        let home = self.map.home(id)?;
+
+        if let Some((pmem, slot)) =
+            labelled.filter(|(pmem, slot)| pmem.slots.role(*slot) == Role::Copy)
+        {
+            if let Some(Home { place: Place::Ssd(_), checksum }) = home
+                && pmem.compute_checksum(id, slot) == checksum
+            {
+                pmem.slots.set_verified(slot, checksum);
+                return Ok(Source::Pmem(pmem, slot));
+            }
+            pmem.free(slot);
+        }
+        claim.slot = None;
+
+        match home {
+            None => Ok(Source::Nowhere),
+            Some(Home { place: Place::Ssd(slot), checksum }) => Ok(Source::Ssd(slot, checksum)),
+            Some(Home { place: Place::Pmem(slot), checksum }) => {
+                let is_home =
+                    |pmem: &&Pmem| pmem.has(slot) && matches!(pmem.slots.role(slot), Role::Home(_));
+                let Some(pmem) = self.pmem.as_ref().filter(is_home) else {
+                    return Err(
+                        self.damage(id, "the page map names a PMem slot that is not in use")
+                    );
+                };
+                if pmem.compute_checksum(id, slot) != checksum {
+                    return Err(pmem.damage(slot, &format!("{id} does not match its checksum")));
+                }
+                if pmem.label(slot) != Some(id) {
+                    pmem.set_label(slot, Some(id));
+                }
+                pmem.slots.set_verified(slot, checksum);
+                claim.slot = Some(slot);
+                Ok(Source::Pmem(pmem, slot))
+            }
+        }
+    }
+
+    fn fault<'a>(&'a self, mut claim: Claim<'a>, access: Access) -> Result<Frame<'a>> {
+        match self.locate(&mut claim)? {
+            Source::Nowhere => {
+                Err(self.damage(claim.id, "there is no such page, yet another refers to it"))
+            }
+            Source::Ssd(slot, checksum) => {
+                let hold = self.take_frame(Size::Full)?;
+                let outcome = self.ssd.read(&[(slot, hold.data())]);
+                self.finish_read(Read { claim, hold, slot, checksum }, outcome, access)
+            }
+            Source::Pmem(pmem, slot) => {
+                let by_lines = access == Access::Lines && self.techniques.cache_lines;
+                let size = if by_lines && self.budget.with_minis { Size::Mini } else { Size::Full };
+                let hold = self.take_frame(size)?;
+                hold.assign(claim.id, Some(slot));
+                hold.debug_poison();
+                if !by_lines {
+                    pmem.load(slot, *hold, LineSet::ALL);
+                }
+                if access != Access::Scan {
+                    pmem.slots.touch(slot);
+                }
+                self.counters.add(Counter::PmemHits, 1);
+                self.counters.add(Counter::MiniPagesCreated, hold.is_mini().into());
+                Ok(self.publish(claim, hold, access))
+            }
+        }
+    }
+
+    fn finish_read<'a>(
+        &'a self,
+        read: Read<'a>,
+        outcome: Result<()>,
+        access: Access,
+    ) -> Result<Frame<'a>> {
+        let Read { claim, hold, slot, checksum } = read;
+        if let Err(error) =
+            outcome.and_then(|()| self.ssd.verify(claim.id, slot, hold.data(), checksum))
+        {
+            self.dram.give_back(hold);
+            return Err(error);
+        }
+        hold.assign(claim.id, None);
+        hold.mark_whole();
+        self.counters.add(Counter::SsdPagesRead, 1);
+        Ok(self.publish(claim, hold, access))
+    }
+
+    fn publish<'a>(&'a self, claim: Claim<'a>, hold: Hold<'a>, access: Access) -> Frame<'a> {
+        if access == Access::Scan {
+            self.clock.note_scanned(&self.dram, *hold, claim.id);
+        }
+        claim.publish(*hold);
+        *hold
+    }
+
+    fn make_whole(&self, hold: Hold<'_>) -> Result<()> {
+        let hold = if hold.is_mini() { self.promote(hold)? } else { hold };
+        self.load_lines(*hold, LineSet::ALL);
+        Ok(())
+    }
+}

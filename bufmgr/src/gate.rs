@@ -1,0 +1,106 @@
+//! Epochs, and the gate that lets a checkpoint cut between two steps.
+//!
+//! Every change to a page happens inside a step, and every step inside one epoch. A cut closes the
+//! gate, waits for the steps under way, and opens the next epoch. Checkpoint `e` holds exactly the
+//! changes of the epochs up to `e`.
+
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::RwLock;
+use thread_local::ThreadLocal;
+
+use crate::latch::Backoff;
+
+/// The interval between two cuts, and the number of the checkpoint that ends it. Never zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Epoch(pub(crate) u64);
+
+impl Epoch {
+    pub(crate) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+
+    /// The epoch in a cell where zero stands for none.
+    #[inline]
+    pub(crate) fn load(cell: &AtomicU64) -> Option<Self> {
+        Some(Self(cell.load(Acquire))).filter(|epoch| epoch.0 != 0)
+    }
+
+    #[inline]
+    pub(crate) fn store(cell: &AtomicU64, epoch: Option<Self>) {
+        cell.store(epoch.map_or(0, |epoch| epoch.0), Release);
+    }
+}
+
+pub(crate) struct Gate {
+    epoch: AtomicU64,
+    closed: AtomicBool,
+    /// Write-locked while the gate is closed, so that steps have something to sleep on.
+    waiting_room: RwLock<()>,
+    /// How many steps each thread is inside.
+    depths: ThreadLocal<CachePadded<AtomicU32>>,
+}
+
+/// A thread's stay inside the gate.
+pub(crate) struct Pass<'a> {
+    depth: &'a AtomicU32,
+    pub(crate) epoch: Epoch,
+    on_one_thread: PhantomData<*const ()>,
+}
+
+impl Gate {
+    pub(crate) fn new(epoch: Epoch) -> Self {
+        Self {
+            epoch: AtomicU64::new(epoch.0),
+            closed: AtomicBool::new(false),
+            waiting_room: RwLock::new(()),
+            depths: ThreadLocal::new(),
+        }
+    }
+
+    /// The open epoch. Outside the gate, it may end at any moment.
+    pub(crate) fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(Acquire))
+    }
+
+    #[inline]
+    pub(crate) fn enter(&self) -> Pass<'_> {
+        let depth = &**self.depths.get_or_default();
+        // The increment and `closed` are both sequentially consistent, so either the cut sees this
+        // step or this step sees the cut. A nested step goes on: the cut waits for the outer one.
+        while depth.fetch_add(1, SeqCst) == 0 && self.closed.load(SeqCst) {
+            depth.store(0, Release);
+            drop(self.waiting_room.read());
+        }
+        Pass { depth, epoch: self.epoch(), on_one_thread: PhantomData }
+    }
+
+    /// Runs `at_cut` while no step is under way, and opens the next epoch if it succeeds.
+    pub(crate) fn cut<T, E>(&self, at_cut: impl FnOnce(Epoch) -> Result<T, E>) -> Result<T, E> {
+        let _waiting_room = self.waiting_room.write();
+        self.closed.store(true, SeqCst);
+        std::sync::atomic::fence(SeqCst);
+        for depth in &self.depths {
+            let mut backoff = Backoff::default();
+            while depth.load(SeqCst) != 0 {
+                backoff.wait();
+            }
+        }
+        let outcome = at_cut(self.epoch());
+        if outcome.is_ok() {
+            self.epoch.fetch_add(1, Release);
+        }
+        self.closed.store(false, SeqCst);
+        outcome
+    }
+}
+
+impl Drop for Pass<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.depth.store(self.depth.load(Relaxed) - 1, Release);
+    }
+}

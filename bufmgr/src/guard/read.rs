@@ -1,0 +1,219 @@
+//! Optimistic reading, and the ways from one page to the next.
+
+use std::ops::Deref;
+
+use super::{Page, Trouble, WriteGuard};
+use crate::counters::Counter;
+use crate::dram::{Frame, Hold};
+use crate::latch::Version;
+use crate::page::Reference;
+use crate::{Access, Anchor, Attempt, BufferManager, Interrupt, PageId, References, Result, Step};
+
+/// An optimistic view of a page. It holds nothing and writes nothing: the page may change or leave
+/// DRAM at any moment, and what was read is garbage unless [`validate`](Self::validate) then succeeds.
+pub struct ReadGuard<'a> {
+    page: Page<'a>,
+    version: Version,
+}
+
+impl BufferManager {
+    /// Starts to read the page that `anchor` refers to.
+    ///
+    /// # Errors
+    /// If the page cannot be loaded, or does not exist.
+    #[inline]
+    pub fn read(&self, anchor: &Anchor, access: Access) -> Result<ReadGuard<'_>> {
+        if let Some(guard) = self.read_swizzled(anchor.page(), anchor.frame(), access) {
+            return Ok(guard);
+        }
+        let guard = self.read_by_id(anchor.page(), access)?;
+        if self.techniques.swizzling {
+            anchor.swizzle(guard.page.frame.number());
+        }
+        Ok(guard)
+    }
+
+    /// Starts to read a page that the caller knows cannot be freed meanwhile.
+    ///
+    /// # Errors
+    /// If the page cannot be loaded, or does not exist.
+    #[inline(never)]
+    pub fn read_by_id(&self, id: PageId, access: Access) -> Result<ReadGuard<'_>> {
+        let (frame, version) = self.fix(id, access)?;
+        Ok(ReadGuard::new(self, frame, id, version))
+    }
+
+    #[inline(always)]
+    fn read_swizzled(&self, id: PageId, frame: u32, access: Access) -> Option<ReadGuard<'_>> {
+        let frame = self.dram.frame_numbered(frame)?;
+        let version = frame.version_for(id)?;
+        if !frame.suits(access) {
+            return None;
+        }
+        frame.touch(access);
+        self.counters.add(Counter::SwizzledHits, 1);
+        Some(ReadGuard::new(self, frame, id, version))
+    }
+}
+
+impl<'a> ReadGuard<'a> {
+    #[inline]
+    fn new(manager: &'a BufferManager, frame: Frame<'a>, id: PageId, version: Version) -> Self {
+        Self { page: Page::new(manager, frame, id, Some(version)), version }
+    }
+
+    /// Confirms that everything read so far was the page's real content.
+    ///
+    /// # Errors
+    /// A restart if the page has changed or moved; damage if a read lay outside the page.
+    #[inline]
+    pub fn validate(&self) -> Attempt<()> {
+        if self.page.frame.is_at(self.version) && self.page.trouble.get().is_none() {
+            return Ok(());
+        }
+        Err(self.interruption())
+    }
+
+    #[cold]
+    fn interruption(&self) -> Interrupt {
+        let Page { manager, frame, .. } = self.page;
+        match self.page.trouble.get() {
+            Some(Trouble::OutOfBounds) if frame.is_at(self.version) => self.out_of_bounds().into(),
+            Some(Trouble::MiniPageFull) => {
+                let promoted = frame.hold_at(self.version).map(|mini| manager.promote(mini));
+                promoted.and_then(Result::err).map_or(Interrupt::Restart, Interrupt::from)
+            }
+            _ => Interrupt::Restart,
+        }
+    }
+
+    /// What to return when the contents make no sense: a restart if they were garbage, else damage.
+    #[cold]
+    pub fn reject(&self, problem: &str) -> Interrupt {
+        self.validate().err().unwrap_or_else(|| self.damage(problem).into())
+    }
+
+    /// Starts to read the child that reference `index` names, and swizzles the reference. This
+    /// page is validated after the child has been reached, and is not latched while it is loaded.
+    ///
+    /// # Errors
+    /// As [`validate`](Self::validate); also if the reference is empty or the child cannot be loaded.
+    #[inline(always)]
+    pub fn follow(&self, references: References, index: usize, access: Access) -> Attempt<Self> {
+        let reference = Reference(self.get(references.offset_of(index)));
+        let Some(id) = reference.page() else {
+            return Err(self.reject("a reference that must name a page is empty"));
+        };
+        match self.page.manager.read_swizzled(id, reference.frame(), access) {
+            Some(child) => self.validate().map(|()| child),
+            None => self.follow_and_swizzle(references, index, id, access),
+        }
+    }
+
+    /// Like [`follow`](Self::follow), but gives the child's id instead where it would read from
+    /// SSD, for the caller to [load](BufferManager::load_many) with others.
+    ///
+    /// # Errors
+    /// As [`follow`](Self::follow).
+    #[inline]
+    pub fn follow_cached(
+        &self,
+        references: References,
+        index: usize,
+        access: Access,
+    ) -> Attempt<std::result::Result<Self, PageId>> {
+        let reference = Reference(self.get(references.offset_of(index)));
+        let manager = self.page.manager;
+        if let Some(id) = reference.page() {
+            if let Some(child) = manager.read_swizzled(id, reference.frame(), access) {
+                return self.validate().map(|()| Ok(child));
+            }
+            if !manager.is_cached(id) {
+                return self.validate().map(|()| Err(id));
+            }
+        }
+        self.follow(references, index, access).map(Ok)
+    }
+
+    /// Asks the CPU to fetch the latch of child `index` and its line at `offset`, without waiting
+    /// for either. It does nothing unless the reference is swizzled.
+    #[inline]
+    pub fn prefetch_child(&self, references: References, index: usize, offset: usize) {
+        if let Some(bytes) = self.page.direct.get(references.offset_of(index), References::WIDTH) {
+            self.page.manager.dram.prefetch(Reference(bytes.load(0)).frame(), offset);
+        }
+    }
+
+    /// Like [`follow`](Self::follow), for an id that was read from this page's own bytes.
+    ///
+    /// # Errors
+    /// As [`validate`](Self::validate); also if the page cannot be loaded.
+    pub fn visit(&self, id: PageId, access: Access) -> Attempt<Self> {
+        self.validate()?;
+        let child = self.page.manager.read_by_id(id, access);
+        // A child that was freed meanwhile fails to load, which is no error if this page changed.
+        self.validate()?;
+        Ok(child?)
+    }
+
+    #[inline(never)]
+    fn follow_and_swizzle(
+        &self,
+        references: References,
+        index: usize,
+        id: PageId,
+        access: Access,
+    ) -> Attempt<Self> {
+        let child = self.visit(id, access)?;
+        if self.page.manager.techniques.swizzling
+            && !self.page.direct.is_empty()
+            && let Some(parent) = self.page.frame.try_hold_at(self.version)
+        {
+            parent.swizzle(references, index, Reference::swizzled(id, child.page.frame.number()));
+        }
+        Ok(child)
+    }
+
+    /// Latches the page for writing, provided that it is still as it was read. This never waits
+    /// for another writer, so guards can be upgraded in any order. A mini page is promoted.
+    ///
+    /// # Errors
+    /// As [`validate`](Self::validate); also if no frame can be freed.
+    #[inline]
+    pub fn upgrade(self, step: &'a Step<'a>) -> Attempt<WriteGuard<'a>> {
+        let mut hold = self.hold()?;
+        if hold.is_mini() {
+            hold = self.page.manager.promote(hold)?;
+        }
+        Ok(WriteGuard::new(self.page.manager, step.begin_change(hold)?, self.page.id))
+    }
+
+    /// Overwrites `bytes` at `offset`, provided that the page is still as it was read. Unlike
+    /// [`upgrade`](Self::upgrade) it leaves a mini page small.
+    ///
+    /// # Errors
+    /// As [`upgrade`](Self::upgrade). The page is then unchanged.
+    #[inline]
+    pub fn overwrite(self, step: &'a Step<'a>, offset: usize, bytes: &[u8]) -> Attempt<()> {
+        if self.page.direct.get(offset, bytes.len()).is_none() {
+            self.make_resident(offset, bytes.len());
+        }
+        step.begin_change(self.hold()?)?.write(offset, bytes);
+        Ok(())
+    }
+
+    #[inline]
+    fn hold(&self) -> Attempt<Hold<'a>> {
+        self.validate()?;
+        self.page.frame.hold_at(self.version).ok_or(Interrupt::Restart)
+    }
+}
+
+impl<'a> Deref for ReadGuard<'a> {
+    type Target = Page<'a>;
+
+    #[inline]
+    fn deref(&self) -> &Page<'a> {
+        &self.page
+    }
+}

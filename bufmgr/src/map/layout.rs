@@ -1,0 +1,82 @@
+//! What the blocks of the page map hold.
+//!
+//! Page ids and slots are numbers from one space of 2^32, cut into groups of 32,768. Each group has
+//! three bitmaps (its page ids, SSD slots and PMem slots in use), then 128 blocks of entries.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::shadow::{BLOCK_SIZE, Block};
+use super::{Home, Place};
+use crate::PageId;
+use crate::lines::Checksum;
+use crate::pmem::PmemSlot;
+use crate::ssd::SsdSlot;
+
+/// Numbers in a group: the bits in a block.
+pub(super) const GROUP: u32 = BLOCK_SIZE as u32 * 8;
+const ENTRIES_PER_BLOCK: u32 = (BLOCK_SIZE / size_of::<Entry>()) as u32;
+const BITMAPS: u64 = 3;
+const BLOCKS_PER_GROUP: u64 = BITMAPS + (GROUP / ENTRIES_PER_BLOCK) as u64;
+
+/// Where a page's entry is: the block, and the index in it.
+pub(super) fn entry_of(id: PageId) -> (u64, usize) {
+    let (group, within) = (id.get() / GROUP, id.get() % GROUP);
+    let block =
+        u64::from(group) * BLOCKS_PER_GROUP + BITMAPS + u64::from(within / ENTRIES_PER_BLOCK);
+    (block, (within % ENTRIES_PER_BLOCK) as usize)
+}
+
+/// One of the three kinds of number whose use is recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Bitmap {
+    PageIds,
+    SsdSlots,
+    PmemSlots,
+}
+
+impl Bitmap {
+    pub(super) fn block(self, group: u32) -> u64 {
+        u64::from(group) * BLOCKS_PER_GROUP + self as u64
+    }
+}
+
+pub(super) fn bit(block: &Block, number: u32) -> bool {
+    block[(number % GROUP / 64) as usize] >> (number % 64) & 1 == 1
+}
+
+pub(super) fn set_bit(block: &mut Block, number: u32, value: bool) {
+    let word = &mut block[(number % GROUP / 64) as usize];
+    *word = *word & !(1 << (number % 64)) | u64::from(value) << (number % 64);
+}
+
+/// A page's home, as it is stored.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Entry {
+    /// Zero if the page does not exist.
+    tier: u32,
+    slot: u32,
+    checksum: Checksum,
+}
+
+const _: () = assert!(size_of::<Entry>() == 16);
+const SSD: u32 = 1;
+const PMEM: u32 = 2;
+
+pub(super) fn home(block: &Block, index: usize) -> Option<Home> {
+    let entry: Entry = zerocopy::transmute!([block[2 * index], block[2 * index + 1]]);
+    let place = match entry.tier {
+        SSD => Place::Ssd(SsdSlot(entry.slot)),
+        PMEM => Place::Pmem(PmemSlot(entry.slot)),
+        _ => return None,
+    };
+    Some(Home { place, checksum: entry.checksum })
+}
+
+pub(super) fn set_home(block: &mut Block, index: usize, home: Option<Home>) {
+    let entry = home.map_or_else(Entry::default, |Home { place, checksum }| match place {
+        Place::Ssd(slot) => Entry { tier: SSD, slot: slot.0, checksum },
+        Place::Pmem(slot) => Entry { tier: PMEM, slot: slot.0, checksum },
+    });
+    block[2 * index..][..2].as_mut_bytes().copy_from_slice(entry.as_bytes());
+}

@@ -1,0 +1,280 @@
+//! The page map: where the newest stored image of each page is, and which ids and slots are free.
+//!
+//! The current checkpoint's map is on SSD and never changes. What has been stored since is in
+//! memory, by epoch: that of the checkpoint in flight, if there is one, and the open one. A checkpoint
+//! folds its epoch's changes into a new map, and the slots that this displaces are free once it is
+//! current. So the map is written by one thread, in order, and its cache is never dirty.
+
+mod free;
+mod layout;
+mod shadow;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use rustc_hash::FxHashMap;
+use tercet_device::File;
+
+use self::free::FreeNumbers;
+use self::layout::{Bitmap, GROUP};
+pub(crate) use self::shadow::Link;
+use self::shadow::ShadowArray;
+use crate::counters::Tally;
+use crate::gate::Epoch;
+use crate::lines::Checksum;
+use crate::pmem::PmemSlot;
+use crate::ssd::SsdSlot;
+use crate::{Error, PageId, Result};
+
+/// A slot in one of the lower tiers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Ssd(SsdSlot),
+    Pmem(PmemSlot),
+}
+
+/// The image of a page that recovery would use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Home {
+    pub(crate) place: Place,
+    pub(crate) checksum: Checksum,
+}
+
+/// The pages stored, moved or freed in one epoch.
+type Changes = FxHashMap<PageId, Option<Home>>;
+
+struct Recent {
+    epoch: Epoch,
+    open: Changes,
+    /// Those of the epoch before, until its checkpoint is current.
+    sealed: Changes,
+}
+
+/// What the root record says of a map.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct MapRoot {
+    pub(crate) top: Link,
+    pub(crate) pages: u64,
+}
+
+/// A map that is durable, but not yet current.
+pub(crate) struct Folded {
+    pub(crate) root: MapRoot,
+    /// What the current map names and this one does not.
+    released: Vec<(Bitmap, u32)>,
+}
+
+/// Locks are taken in the order of these fields.
+pub(crate) struct PageMap {
+    recent: Mutex<Recent>,
+    free_ids: Mutex<FreeNumbers>,
+    free_slots: Mutex<FreeNumbers>,
+    /// Read-locked across reads of the array, whose blocks the checkpoint after the next overwrites.
+    current: RwLock<MapRoot>,
+    array: ShadowArray,
+    backlog: AtomicUsize,
+    pages: AtomicU64,
+}
+
+impl PageMap {
+    /// What one change costs until it has been folded.
+    pub(crate) const BYTES_PER_CHANGE: usize = 96;
+
+    pub(crate) fn new(
+        file: Box<dyn File>,
+        root: MapRoot,
+        epoch: Epoch,
+        cache_bytes: usize,
+        counters: Arc<Tally>,
+    ) -> Self {
+        Self {
+            recent: Mutex::new(Recent {
+                epoch,
+                open: Changes::default(),
+                sealed: Changes::default(),
+            }),
+            free_ids: Mutex::default(),
+            free_slots: Mutex::default(),
+            current: RwLock::new(root),
+            array: ShadowArray::new(file, cache_bytes, counters),
+            backlog: AtomicUsize::new(0),
+            pages: AtomicU64::new(root.pages),
+        }
+    }
+
+    /// The number of changes that wait for a checkpoint.
+    #[inline]
+    pub(crate) fn backlog(&self) -> usize {
+        self.backlog.load(Relaxed)
+    }
+
+    pub(crate) fn pages_in_use(&self) -> u64 {
+        self.pages.load(Relaxed)
+    }
+
+    /// The home of a page that this thread holds or has claimed.
+    pub(crate) fn home(&self, id: PageId) -> Result<Option<Home>> {
+        let recent = self.recent.lock();
+        if let Some(&home) = recent.open.get(&id).or_else(|| recent.sealed.get(&id)) {
+            return Ok(home);
+        }
+        drop(recent);
+        let (block, index) = layout::entry_of(id);
+        Ok(layout::home(&*self.read(block)?, index))
+    }
+
+    /// Records a page's home as of `epoch`, or of the open epoch if none is given, and says which
+    /// it was. The image must be written, and on PMem be durable.
+    pub(crate) fn record(&self, id: PageId, epoch: Option<Epoch>, home: Option<Home>) -> Epoch {
+        let mut recent = self.recent.lock();
+        let epoch = epoch.unwrap_or(recent.epoch);
+        debug_assert!(epoch == recent.epoch || epoch.next() == recent.epoch);
+        let changes = if epoch == recent.epoch { &mut recent.open } else { &mut recent.sealed };
+        let replaced = changes.insert(id, home);
+        self.backlog.store(recent.open.len() + recent.sealed.len(), Relaxed);
+        drop(recent);
+        // No checkpoint will ever name an image that was both written and replaced in one epoch.
+        if let Some(Some(Home { place: Place::Ssd(slot), .. })) = replaced {
+            self.give_back_slot(slot);
+        }
+        epoch
+    }
+
+    pub(crate) fn take_id(&self) -> Result<PageId> {
+        let number = self.free_ids.lock().take(|group| self.read(Bitmap::PageIds.block(group)))?;
+        self.pages.fetch_add(1, Relaxed);
+        PageId::new(number)
+            .ok_or_else(|| Error::damaged(self.array.file().path(), "page zero is free"))
+    }
+
+    /// Counts a page as gone. Its id is free again once its removal has been checkpointed.
+    pub(crate) fn count_freed(&self) {
+        self.pages.fetch_sub(1, Relaxed);
+    }
+
+    pub(crate) fn take_slot(&self) -> Result<SsdSlot> {
+        self.free_slots.lock().take(|group| self.read(Bitmap::SsdSlots.block(group))).map(SsdSlot)
+    }
+
+    /// Frees a slot that no checkpoint names.
+    pub(crate) fn give_back_slot(&self, slot: SsdSlot) {
+        self.free_slots.lock().give_back(slot.0);
+    }
+
+    /// Shows `visit` each of the first `count` PMem slots, and whether the current map names it.
+    pub(crate) fn pmem_slots(
+        &self,
+        count: u32,
+        mut visit: impl FnMut(PmemSlot, bool),
+    ) -> Result<()> {
+        for group in 0..count.div_ceil(GROUP) {
+            let named = self.read(Bitmap::PmemSlots.block(group))?;
+            for slot in (group * GROUP..count).take(GROUP as usize) {
+                visit(PmemSlot(slot), layout::bit(&named, slot));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the open epoch. The previous checkpoint must be current.
+    pub(crate) fn seal(&self) {
+        let mut recent = self.recent.lock();
+        debug_assert!(recent.sealed.is_empty());
+        recent.sealed = std::mem::take(&mut recent.open);
+        recent.epoch = recent.epoch.next();
+    }
+
+    /// Writes the map of the sealed epoch, all of whose images must have been recorded.
+    pub(crate) fn fold(&self) -> Result<Folded> {
+        let mut changes: Vec<_> =
+            self.recent.lock().sealed.iter().map(|(&id, &home)| (id, home)).collect();
+        changes.sort_unstable_by_key(|&(id, _)| id);
+        let mut root = *self.current.read();
+        let mut update = self.array.update(root.top)?;
+
+        let mut bits = Vec::new();
+        for neighbours in
+            changes.chunk_by(|a, b| layout::entry_of(a.0).0 == layout::entry_of(b.0).0)
+        {
+            update.edit(layout::entry_of(neighbours[0].0).0, |block| {
+                for &(id, new) in neighbours {
+                    let index = layout::entry_of(id).1;
+                    let old = layout::home(block, index);
+                    layout::set_home(block, index, new);
+                    root.pages = root
+                        .pages
+                        .saturating_add_signed(i64::from(new.is_some()) - i64::from(old.is_some()));
+                    note_bits(
+                        &mut bits,
+                        id,
+                        old.map(|home| home.place),
+                        new.map(|home| home.place),
+                    );
+                }
+            })?;
+        }
+
+        bits.sort_unstable();
+        let block_of = |&(bitmap, number, _): &(Bitmap, u32, bool)| bitmap.block(number / GROUP);
+        for neighbours in bits.chunk_by(|a, b| block_of(a) == block_of(b)) {
+            update.edit(block_of(&neighbours[0]), |block| {
+                neighbours
+                    .iter()
+                    .for_each(|&(_, number, used)| layout::set_bit(block, number, used));
+            })?;
+        }
+
+        root.top = update.finish()?;
+        let released = bits.into_iter().filter(|bit| !bit.2).map(|bit| (bit.0, bit.1)).collect();
+        Ok(Folded { root, released })
+    }
+
+    /// Makes a folded map current, once the root record names it; gives the PMem slots now free.
+    pub(crate) fn advance(&self, folded: Folded) -> Vec<PmemSlot> {
+        let mut pmem_slots = Vec::new();
+        // Locked across the switch, or a number could be learnt from the new bitmap, be taken, and
+        // then be given back here.
+        let (mut ids, mut slots) = (self.free_ids.lock(), self.free_slots.lock());
+        *self.current.write() = folded.root;
+        for (bitmap, number) in folded.released {
+            match bitmap {
+                Bitmap::PageIds => ids.give_back(number),
+                Bitmap::SsdSlots => slots.give_back(number),
+                Bitmap::PmemSlots => pmem_slots.push(PmemSlot(number)),
+            }
+        }
+        drop((ids, slots));
+
+        let mut recent = self.recent.lock();
+        recent.sealed = Changes::default();
+        self.backlog.store(recent.open.len(), Relaxed);
+        pmem_slots
+    }
+
+    fn read(&self, block: u64) -> Result<Arc<shadow::Block>> {
+        let current = self.current.read();
+        self.array.read(current.top, block)
+    }
+}
+
+/// Notes how the bitmaps change when page `id` moves from `old` to `new`.
+fn note_bits(
+    bits: &mut Vec<(Bitmap, u32, bool)>,
+    id: PageId,
+    old: Option<Place>,
+    new: Option<Place>,
+) {
+    // A page that lived only within the epoch was never in the bitmap, but its id must be released.
+    if old.is_none() || new.is_none() {
+        bits.push((Bitmap::PageIds, id.get(), new.is_some()));
+    }
+    if old != new {
+        let bit = |place, used| match place {
+            Place::Ssd(slot) => (Bitmap::SsdSlots, slot.0, used),
+            Place::Pmem(slot) => (Bitmap::PmemSlots, slot.0, used),
+        };
+        bits.extend(old.map(|place| bit(place, false)));
+        bits.extend(new.map(|place| bit(place, true)));
+    }
+}

@@ -1,0 +1,237 @@
+//! The files of a database directory: creating them, opening them, and choosing its PMem file.
+//!
+//! A database exists once its root file does. Creation starts by making `root.new` and ends by
+//! renaming it, so a directory with that file and no root holds only an unfinished creation.
+
+mod header;
+mod root;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tercet_device::{File, FileSystem, IoMode, Open};
+
+pub(crate) use self::header::Sector;
+pub use self::header::{DatabaseId, FORMAT_VERSION, FileHeader, FileKind};
+pub use self::root::MAX_STATE_LEN;
+use self::root::RootFile;
+pub(crate) use self::root::{MAX_PATH_LEN, Root};
+use crate::gate::Epoch;
+use crate::map::MapRoot;
+use crate::pmem::{Owner, PmemFile};
+use crate::{Error, PmemSpec, Result};
+
+const ROOT: &str = "root";
+const NEW_ROOT: &str = "root.new";
+const PAGES: &str = "pages";
+const MAP: &str = "map";
+
+/// What the root of a freshly made file system holds.
+const LOST_AND_FOUND: &str = "lost+found";
+
+/// A database's files, open and checked. Opening changes nothing; a
+/// [`BufferManager`](crate::BufferManager) is started on a store. The caller locks the directory.
+pub struct Store {
+    pub(crate) directory: Directory,
+    pub(crate) pages: Box<dyn File>,
+    pub(crate) map: Box<dyn File>,
+    /// A volatile file is missing here until it is made anew.
+    pub(crate) pmem: Option<PmemFile>,
+}
+
+/// The directory, with its root record.
+pub(crate) struct Directory {
+    fs: Arc<dyn FileSystem>,
+    pub(crate) path: PathBuf,
+    pub(crate) roots: RootFile,
+}
+
+impl Store {
+    /// The names of a store's files, but for the PMem file.
+    pub const FILE_NAMES: [&str; 4] = [ROOT, NEW_ROOT, PAGES, MAP];
+
+    /// Whether `dir` holds a database. If not, one can be created there.
+    ///
+    /// # Errors
+    /// If it holds something else, or cannot be listed.
+    pub fn exists(fs: &dyn FileSystem, dir: &Path) -> Result<bool> {
+        let names = match fs.list(dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            names => names?,
+        };
+        let has = |wanted: &str| names.iter().any(|name| name == wanted);
+        let expected: &[&str] =
+            if has(NEW_ROOT) { &[LOST_AND_FOUND, NEW_ROOT, PAGES, MAP] } else { &[LOST_AND_FOUND] };
+        match names.iter().find(|name| !expected.iter().any(|expected| name == expected)) {
+            _ if has(ROOT) => Ok(true),
+            None => Ok(false),
+            Some(name) => Err(Error::foreign(
+                dir,
+                format!(
+                    "is not a Tercet database (it has {name:?} but no {ROOT:?}); choose an empty directory"
+                ),
+            )),
+        }
+    }
+
+    /// Creates an empty database where [`exists`](Self::exists) found none.
+    ///
+    /// # Errors
+    /// If a file cannot be made, or the PMem file is refused. No file is left behind then.
+    pub fn create(
+        fs: Arc<dyn FileSystem>,
+        dir: &Path,
+        io: IoMode,
+        pmem: Option<&PmemSpec>,
+    ) -> Result<Self> {
+        fs.create_dir(dir)?;
+        let created = create_files(&*fs, dir, io).and_then(|()| {
+            let mut store = Self::open(Arc::clone(&fs), dir, io)?;
+            store.replace_pmem(pmem).map(|()| store)
+        });
+        if created.is_err() {
+            // Best effort, in an order that leaves at worst an unfinished creation.
+            let _ = fs.rename(&dir.join(ROOT), &dir.join(NEW_ROOT));
+            let _ = [MAP, PAGES, NEW_ROOT].map(|name| fs.remove(&dir.join(name)));
+        }
+        created
+    }
+
+    /// Opens the database in `dir`, with the PMem file that it remembers.
+    ///
+    /// # Errors
+    /// If a file is missing, damaged, of another database or of a newer format.
+    pub fn open(fs: Arc<dyn FileSystem>, dir: &Path, io: IoMode) -> Result<Self> {
+        let roots = RootFile::open(fs.open(&dir.join(ROOT), Open::Existing)?)?;
+        let open = |name, kind| {
+            let file = fs.open_direct(&dir.join(name), Open::Existing, io)?;
+            FileHeader::expect(&*file, kind, roots.current().database).map(|()| file)
+        };
+        let (pages, map) = (open(PAGES, FileKind::Pages)?, open(MAP, FileKind::Map)?);
+        let directory = Directory { path: dir.to_owned(), roots, fs };
+        let root = directory.roots.current();
+        let pmem = match &root.pmem {
+            Some(spec) if spec.is_persistent() => Some(PmemFile::open(&directory.owner()?, spec)?),
+            _ => None,
+        };
+        Ok(Self { directory, pages, map, pmem })
+    }
+
+    /// The id that the database's other files must carry.
+    pub fn database(&self) -> DatabaseId {
+        self.directory.roots.current().database
+    }
+
+    /// What the engine stored with the current checkpoint; empty before the first.
+    pub fn state(&self) -> &[u8] {
+        &self.directory.roots.current().state
+    }
+
+    /// The PMem file that the database remembers. Its mode is never `Auto`.
+    pub fn pmem(&self) -> Option<&PmemSpec> {
+        self.directory.roots.current().pmem.as_ref()
+    }
+
+    /// The part of a persistent PMem file that is the commit log's.
+    pub fn pmem_log(&self) -> Option<crate::PmemLog> {
+        self.pmem.as_ref().and_then(PmemFile::log)
+    }
+
+    /// Checks, changing nothing, that `spec` names a place where a PMem file may be made.
+    ///
+    /// # Errors
+    /// If the size cannot work, or something else is there.
+    pub fn check_pmem(&self, spec: &PmemSpec) -> Result<()> {
+        spec.check()?;
+        let current = self.pmem.as_ref().map(PmemFile::path);
+        let path = self.directory.path.join(&spec.path);
+        let same = |current| {
+            self.directory.fs.canonicalize(current).ok()
+                == self.directory.fs.canonicalize(&path).ok()
+        };
+        if current.is_some_and(same) {
+            Ok(())
+        } else {
+            PmemFile::check_vacant(&self.directory.owner()?, spec)
+        }
+    }
+
+    /// Gives the database another PMem file, or none. A persistent one that it had must hold no page
+    /// and no log record that is still needed, and is removed.
+    ///
+    /// # Errors
+    /// If the new file is refused or cannot be made. The database then has none.
+    pub fn replace_pmem(&mut self, spec: Option<&PmemSpec>) -> Result<()> {
+        if self.pmem().is_some() {
+            self.directory.amend(None, |root| root.pmem = None)?;
+            self.pmem.take().map(PmemFile::remove).transpose()?;
+        }
+        if let Some(spec) = spec {
+            let file = PmemFile::create(&self.directory.owner()?, spec)?;
+            self.directory.amend(Some(&file), |root| root.pmem = Some(file.spec().clone()))?;
+            self.pmem = Some(file);
+        }
+        Ok(())
+    }
+}
+
+impl Directory {
+    pub(crate) fn owner(&self) -> Result<Owner<'_>> {
+        Owner::new(&self.fs, &self.path, self.roots.current(), self.roots.file().identity()?)
+    }
+
+    /// Writes a root record for the same checkpoint, two epochs on. So nothing that an earlier run
+    /// left for the two epochs after the checkpoint can be taken for this run's.
+    pub(crate) fn amend(
+        &mut self,
+        pmem: Option<&PmemFile>,
+        change: impl FnOnce(&mut Root),
+    ) -> Result<()> {
+        // The record that was read may be one that a killed process wrote and never synced.
+        self.roots.file().sync()?;
+        self.commit(pmem, |root| {
+            root.epoch = root.epoch.next().next();
+            change(root);
+        })
+    }
+
+    /// Writes the next root record. While that is under way, the PMem file accepts both.
+    pub(crate) fn commit(
+        &mut self,
+        pmem: Option<&PmemFile>,
+        change: impl FnOnce(&mut Root),
+    ) -> Result<()> {
+        let mut root = self.roots.current().clone();
+        let (old, new) = (root.stamp, self.fs.random());
+        root.stamp = new;
+        change(&mut root);
+        pmem.inspect(|pmem| pmem.accept_stamps([old, new]));
+        self.roots.write(root)?;
+        pmem.inspect(|pmem| pmem.accept_stamps([new, new]));
+        Ok(())
+    }
+}
+
+fn create_files(fs: &dyn FileSystem, dir: &Path, io: IoMode) -> Result<()> {
+    let database = DatabaseId(fs.random());
+    let new_root = fs.open(&dir.join(NEW_ROOT), Open::OrCreate)?;
+    fs.sync_dir(dir)?;
+    for (name, kind) in [(PAGES, FileKind::Pages), (MAP, FileKind::Map)] {
+        let file = fs.open_direct(&dir.join(name), Open::OrCreate, io)?;
+        FileHeader::create(&*file, kind, database)?;
+        file.sync()?;
+    }
+    let root = Root {
+        database,
+        epoch: Epoch(1),
+        stamp: 0,
+        map: MapRoot::default(),
+        pmem: None,
+        state: Vec::new(),
+    };
+    RootFile::create(new_root, root)?;
+    fs.sync_dir(dir)?;
+    fs.rename(&dir.join(NEW_ROOT), &dir.join(ROOT))?;
+    Ok(fs.sync_dir(dir)?)
+}

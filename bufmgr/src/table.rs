@@ -1,0 +1,93 @@
+//! The combined page table: one lookup finds a page's DRAM frame or its PMem slot.
+//!
+//! A page that is absent is on SSD only, or does not exist. A page in DRAM is governed by its
+//! frame's latch, and the frame names its PMem slot. Any other page is governed by a [`Claim`].
+
+use dashmap::{DashMap, Entry};
+use rustc_hash::FxBuildHasher;
+
+use crate::PageId;
+use crate::dram::Frame;
+use crate::pmem::PmemSlot;
+
+#[derive(Clone, Copy)]
+enum Residence {
+    Dram(u32),
+    Pmem(PmemSlot),
+    Claimed,
+}
+
+#[derive(Default)]
+pub(crate) struct PageTable(DashMap<PageId, Residence, FxBuildHasher>);
+
+/// What asking for a page gave.
+pub(crate) enum Lookup<'a> {
+    /// The number of its frame, which may have been given to another page by now.
+    Dram(u32),
+    Claimed(Claim<'a>),
+    /// Another thread has the claim.
+    Busy,
+}
+
+/// The sole right to move a page that is not in DRAM. Dropping it leaves the page in `slot`.
+pub(crate) struct Claim<'a> {
+    table: &'a PageTable,
+    pub(crate) id: PageId,
+    pub(crate) slot: Option<PmemSlot>,
+}
+
+impl PageTable {
+    /// What one entry costs, at the load of a table that has just grown.
+    pub(crate) const BYTES_PER_ENTRY: usize = (size_of::<(PageId, Residence)>() + 1) * 5 / 2;
+
+    /// Whether the page can be had without reading from SSD.
+    pub(crate) fn contains(&self, id: PageId) -> bool {
+        self.0.contains_key(&id)
+    }
+
+    /// Finds the page's frame, or else claims the page.
+    pub(crate) fn lookup(&self, id: PageId) -> Lookup<'_> {
+        let slot = match self.0.entry(id) {
+            Entry::Vacant(entry) => {
+                entry.insert(Residence::Claimed);
+                None
+            }
+            Entry::Occupied(mut entry) => match *entry.get() {
+                Residence::Dram(frame) => return Lookup::Dram(frame),
+                Residence::Claimed => return Lookup::Busy,
+                Residence::Pmem(slot) => {
+                    entry.insert(Residence::Claimed);
+                    Some(slot)
+                }
+            },
+        };
+        Lookup::Claimed(Claim { table: self, id, slot })
+    }
+
+    /// Notes that a page is in `frame`. This thread must hold the page's frame or its claim.
+    pub(crate) fn set_frame(&self, id: PageId, frame: Frame<'_>) {
+        self.0.insert(id, Residence::Dram(frame.number()));
+    }
+
+    /// Notes that a page is not in DRAM. This thread must hold the page's frame or its claim.
+    pub(crate) fn set_slot(&self, id: PageId, slot: Option<PmemSlot>) {
+        match slot {
+            Some(slot) => drop(self.0.insert(id, Residence::Pmem(slot))),
+            None => drop(self.0.remove(&id)),
+        }
+    }
+}
+
+impl Claim<'_> {
+    /// Ends the claim with the page in `frame`.
+    pub(crate) fn publish(self, frame: Frame<'_>) {
+        self.table.set_frame(self.id, frame);
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.table.set_slot(self.id, self.slot);
+    }
+}
