@@ -1,0 +1,205 @@
+//! Reading and searching a node optimistically.
+//!
+//! Until the page has been validated, any byte may be garbage. The header is read once and checked,
+//! and every loop here is bounded by it, so garbage leads to a wrong answer and nothing worse.
+
+use std::cmp::Ordering;
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
+use tercet_access::OverflowHandle;
+use tercet_bufmgr::{Access, Attempt, BufferManager, ReadGuard};
+
+use crate::layout::{CHILDREN, HEAD_LEN, HINTS_AT, Header, Hints, LINE, Record, Slot, head_of};
+
+/// The children that a walk along a level reads from SSD together.
+const READ_AHEAD: usize = 32;
+
+/// The most lines of slots that a search asks for at once; hints leave more only among equal heads.
+const SLOT_LINES: usize = 8;
+
+pub(crate) struct Node<'a> {
+    pub(crate) page: ReadGuard<'a>,
+    pub(crate) header: Header,
+}
+
+/// A key, as a search in one node needs it.
+#[derive(Clone, Copy)]
+pub(crate) struct Probe<'k> {
+    pub(crate) suffix: &'k [u8],
+    head: u32,
+}
+
+impl<'a> Node<'a> {
+    #[inline(always)]
+    pub(crate) fn new(page: ReadGuard<'a>) -> Attempt<Self> {
+        let header: Header = page.get(0);
+        header.check().map_err(|flaw| page.reject(flaw))?;
+        Ok(Self { page, header })
+    }
+
+    /// The node on `page`, which a node on level `parent_level` refers to. Since levels fall, no
+    /// descent can go in a circle.
+    #[inline(always)]
+    pub(crate) fn below(parent_level: u8, page: ReadGuard<'a>) -> Attempt<Self> {
+        let child = Self::new(page)?;
+        if child.header.level != parent_level.wrapping_sub(1) {
+            return Err(child.page.reject("the node's level does not match its parent's"));
+        }
+        Ok(child)
+    }
+
+    /// How to load a child: an inner node whole, so that it can swizzle, and a leaf as `for_leaf`.
+    #[inline]
+    pub(crate) fn child_access(&self, for_leaf: Access) -> Access {
+        if self.header.level == 1 { for_leaf } else { Access::Whole }
+    }
+
+    /// Asks the CPU for child `index`'s latch, header and hints, so that the three misses overlap.
+    #[inline(always)]
+    pub(crate) fn prefetch_child(&self, index: usize) {
+        for offset in [0, HINTS_AT, HINTS_AT + LINE] {
+            self.page.prefetch_child(CHILDREN, index, offset);
+        }
+    }
+
+    /// Goes down to child `index`, which validates this node.
+    #[inline(always)]
+    pub(crate) fn child(&self, index: usize, for_leaf: Access) -> Attempt<Self> {
+        self.prefetch_child(index);
+        let page = self.page.follow(CHILDREN, index, self.child_access(for_leaf))?;
+        Self::below(self.header.level, page)
+    }
+
+    /// If child `index` is a leaf that is only on SSD, reads it with the first few of `next`.
+    pub(crate) fn read_ahead(
+        &self,
+        manager: &BufferManager,
+        index: usize,
+        next: impl Iterator<Item = usize>,
+    ) -> Attempt<()> {
+        let id = |index| self.page.child(CHILDREN, index);
+        if self.header.level == 1 && id(index).is_some_and(|id| !manager.is_cached(id)) {
+            let ids: Vec<_> =
+                [index].into_iter().chain(next).take(READ_AHEAD).filter_map(id).collect();
+            self.page.validate()?;
+            manager.load_many(&ids, Access::Scan)?;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(crate) fn slot(&self, index: usize) -> Slot {
+        self.page.get(Slot::at(index))
+    }
+
+    /// Record `index`, whose bytes are checked to be among the node's records.
+    #[inline(always)]
+    pub(crate) fn record(&self, index: usize) -> Attempt<Record> {
+        let slot = self.slot(index);
+        let record = Record { index, slot, tag: self.page.get(slot.record_at.into()) };
+        record.check(&self.header).map_err(|flaw| self.page.reject(flaw))
+    }
+
+    /// The record's overflow handle, if it has one.
+    #[inline]
+    pub(crate) fn handle(&self, record: Record) -> Option<OverflowHandle> {
+        record.tag.is_overflow().then(|| self.page.get(record.value().start))
+    }
+
+    /// The probe for a key that has the node's prefix, as all do that a descent brings here.
+    #[inline(always)]
+    pub(crate) fn probe<'k>(&self, key: &'k [u8]) -> Probe<'k> {
+        let suffix = key.get(self.header.prefix_len()..).unwrap_or_default();
+        Probe { suffix, head: head_of(suffix) }
+    }
+
+    /// The index of a key that has the node's prefix, or else the index that it would get.
+    #[inline(always)]
+    pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let probe = self.probe(key);
+        let slots = self.narrow(probe);
+        let first = self.skip_smaller_heads(probe, slots.clone());
+        // The first slot with this head is nearly always the only one.
+        let (mut slots, mut index) = (first..slots.end, first);
+        while !slots.is_empty() {
+            match self.compare(index, probe) {
+                Ordering::Less => slots.start = index + 1,
+                Ordering::Equal => return Ok(index),
+                Ordering::Greater => slots.end = index,
+            }
+            index = slots.start.midpoint(slots.end);
+        }
+        Err(slots.start)
+    }
+
+    /// The record of a key that has the node's prefix.
+    #[inline(always)]
+    pub(crate) fn find(&self, key: &[u8]) -> Attempt<Option<Record>> {
+        self.search(key).ok().map(|index| self.record(index)).transpose()
+    }
+
+    /// The number of records before a key that has the node's prefix; with `inclusive`, its own too.
+    #[inline(always)]
+    pub(crate) fn rank(&self, key: &[u8], inclusive: bool) -> usize {
+        self.search(key).map_or_else(|index| index, |index| index + usize::from(inclusive))
+    }
+
+    /// Like [`rank`](Self::rank), for any key.
+    pub(crate) fn rank_of_any(&self, key: &[u8], inclusive: bool) -> usize {
+        let len = self.header.prefix_len();
+        match self.page.compare(self.header.lower_fence().start, len, &key[..len.min(key.len())]) {
+            Ordering::Greater => 0,
+            Ordering::Equal => self.rank(key, inclusive),
+            Ordering::Less => self.header.count(),
+        }
+    }
+
+    /// The child for a key.
+    #[inline(always)]
+    pub(crate) fn route(&self, key: &[u8]) -> usize {
+        self.rank(key, true)
+    }
+
+    /// The slots that the hints leave for a key. The CPU is asked for their lines, all at once.
+    #[inline(always)]
+    pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
+        let count = self.header.count();
+        let hints = || self.page.get::<Hints>(HINTS_AT);
+        let slots =
+            if Hints::are_kept(count) { hints().narrow(count, probe.head) } else { 0..count };
+        let first = Slot::at(slots.start) / LINE;
+        for line in first..Slot::at(slots.end).div_ceil(LINE).min(first + SLOT_LINES) {
+            self.page.prefetch(line * LINE);
+        }
+        slots
+    }
+
+    /// The first of `slots` whose head is not below the key's: a binary search without branches.
+    #[inline(always)]
+    pub(crate) fn skip_smaller_heads(&self, probe: Probe<'_>, slots: Range<usize>) -> usize {
+        let (mut first, mut len) = (slots.start, slots.len());
+        while len > 0 {
+            let half = len / 2;
+            let is_below = self.slot(first + half).head.get() < probe.head;
+            first = select_unpredictable(is_below, first + (len - half), first);
+            len = half;
+        }
+        first
+    }
+
+    /// How key `index` sorts against the probe's.
+    #[inline(always)]
+    fn compare(&self, index: usize, probe: Probe<'_>) -> Ordering {
+        let slot = self.slot(index);
+        let suffix = slot.suffix();
+        slot.head.get().cmp(&probe.head).then_with(|| {
+            if suffix.len().min(probe.suffix.len()) <= HEAD_LEN {
+                // One is all in its head, and so is a prefix of the other.
+                suffix.len().cmp(&probe.suffix.len())
+            } else {
+                self.page.compare(suffix.start, suffix.len(), probe.suffix)
+            }
+        })
+    }
+}

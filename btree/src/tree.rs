@@ -1,0 +1,264 @@
+//! The tree: descents, and the calls on one key.
+//!
+//! A write changes one leaf under one latch. If the leaf has no room, the write first has room
+//! [made](crate::split) and starts over; if it leaves the leaf underfull, it has it
+//! [merged](crate::merge) afterwards. The tree is whole between any two of these.
+
+use std::sync::Arc;
+
+use tercet_access::{
+    AccessMethod, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+};
+use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, Error, PageId, Result, Step, retry};
+
+use crate::image::Image;
+use crate::layout::{MAX_INLINE_LEN, Room, Value, entry_size};
+use crate::merge::is_worth_merging;
+use crate::node::Node;
+
+/// An ordered index. All its calls are those of [`AccessMethod`].
+pub struct BTree {
+    pub(crate) manager: Arc<BufferManager>,
+    pub(crate) overflow: Overflow,
+    root: Anchor,
+}
+
+/// The end of a descent.
+pub(crate) struct Path<'a> {
+    pub(crate) node: Node<'a>,
+    /// The node's parent, and which of its children the node is; none for the root.
+    pub(crate) parent: Option<(Node<'a>, usize)>,
+}
+
+/// What a call on a leaf did itself, or the large value that it must go on with.
+enum Outcome<T> {
+    Done(T),
+    Overflow(OverflowHandle),
+}
+
+/// What a put or a delete leaves to do once the leaf is released.
+#[derive(Default)]
+struct Aftermath {
+    /// The large value that the key had.
+    replaced: Option<OverflowHandle>,
+    merge: bool,
+}
+
+impl BTree {
+    /// Creates an empty tree, of one page.
+    ///
+    /// # Errors
+    /// If the page cannot be allocated.
+    pub fn create(manager: Arc<BufferManager>, step: &Step<'_>) -> Result<Self> {
+        let mut root = step.allocate()?;
+        Image::new(0, &[], &[]).install(&mut root);
+        Self::open(manager, root.id())
+    }
+
+    /// Opens the tree whose [root](AccessMethod::root) is `root`.
+    ///
+    /// # Errors
+    /// None: nothing is read, and a wrong root fails the first call. Other indexes open alike.
+    pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
+        let overflow = Overflow::new(Arc::clone(&manager), root);
+        Ok(Self { manager, overflow, root: Anchor::new(root) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn root_node(&self) -> Attempt<Node<'_>> {
+        Node::new(self.manager.read(&self.root, Access::Whole)?)
+    }
+
+    #[inline(always)]
+    fn leaf_for(&self, key: &[u8]) -> Attempt<Node<'_>> {
+        let mut node = self.root_node()?;
+        while !node.header.is_leaf() {
+            node = node.child(node.route(key), Access::Lines)?;
+        }
+        Ok(node)
+    }
+
+    /// Descends to the key's node on `level`, or to the root if the tree is not that tall.
+    pub(crate) fn path_to(&self, key: &[u8], level: u8) -> Attempt<Path<'_>> {
+        let mut path = Path { node: self.root_node()?, parent: None };
+        while path.node.header.level > level {
+            let index = path.node.route(key);
+            let node = path.node.child(index, Access::Lines)?;
+            path = Path { node, parent: Some((path.node, index)) };
+        }
+        Ok(path)
+    }
+
+    /// Appends `part` of the key's value to `out`, if the leaf holds it, and gives its length.
+    fn look_up(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Outcome<Option<usize>>> {
+        let start = out.len();
+        retry(|| {
+            out.truncate(start);
+            let leaf = self.leaf_for(key)?;
+            let outcome = match leaf.find(key)?.map(|record| (record.value(), leaf.handle(record)))
+            {
+                None => Outcome::Done(None),
+                Some((_, Some(handle))) => Outcome::Overflow(handle),
+                Some((value, None)) => {
+                    let part = part.within(value.len());
+                    leaf.page.append_to(value.start + part.start, part.len(), out);
+                    Outcome::Done(Some(value.len()))
+                }
+            };
+            leaf.page.validate().map(|()| outcome)
+        })
+    }
+
+    /// Appends `part` of a value that was just seen to be large, and gives its length.
+    pub(crate) fn get_large(
+        &self,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        let pin = self.overflow.pin(key);
+        match self.look_up(key, part, out)? {
+            Outcome::Done(len) => Ok(len),
+            Outcome::Overflow(handle) => {
+                pin.read(&handle, part, out).map(|()| Some(handle.value_len()))
+            }
+        }
+    }
+
+    /// Stores a record in its leaf, or tells how many bytes that must first make room for.
+    fn try_put(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        value: Value<'_>,
+    ) -> Attempt<std::result::Result<Aftermath, usize>> {
+        let leaf = self.leaf_for(key)?;
+        let suffix = leaf.probe(key).suffix;
+        let size = entry_size(suffix.len(), value.bytes.len());
+        let has_room = leaf.header.room_for(size) == Room::Free;
+        let old = match leaf.search(key) {
+            Ok(index) => leaf.record(index)?,
+            Err(index) if has_room => {
+                leaf.upgrade(step)?.insert(index, suffix, value);
+                return Ok(Ok(Aftermath::default()));
+            }
+            Err(_) => return leaf.page.validate().map(|()| Err(size)),
+        };
+
+        let replaced = leaf.handle(old);
+        if old.tag == value.tag {
+            leaf.page.overwrite(step, old.value().start, value.bytes)?;
+            return Ok(Ok(Aftermath { replaced, merge: false }));
+        }
+        if value.bytes.len() > old.tag.len() && !has_room {
+            return leaf.page.validate().map(|()| Err(size));
+        }
+        let before = leaf.header;
+        let mut leaf = leaf.upgrade(step)?;
+        leaf.replace(old, suffix, value);
+        Ok(Ok(Aftermath { replaced, merge: is_worth_merging(&before, &leaf.header) }))
+    }
+
+    fn try_patch(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        offset: usize,
+        bytes: &[u8],
+    ) -> Attempt<Outcome<Patched>> {
+        let leaf = self.leaf_for(key)?;
+        let outcome = match leaf.find(key)?.map(|record| (record.value(), leaf.handle(record))) {
+            None => Outcome::Done(Patched::Absent),
+            Some((_, Some(handle))) => Outcome::Overflow(handle),
+            Some((value, None)) if offset.saturating_add(bytes.len()) > value.len() => {
+                Outcome::Done(Patched::TooShort { value_len: value.len() })
+            }
+            Some((value, None)) => {
+                leaf.page.overwrite(step, value.start + offset, bytes)?;
+                return Ok(Outcome::Done(Patched::Done));
+            }
+        };
+        leaf.page.validate().map(|()| outcome)
+    }
+
+    fn try_delete(&self, step: &Step<'_>, key: &[u8]) -> Attempt<Aftermath> {
+        let leaf = self.leaf_for(key)?;
+        let Some(record) = leaf.find(key)? else {
+            return leaf.page.validate().map(|()| Aftermath::default());
+        };
+        let (replaced, before) = (leaf.handle(record), leaf.header);
+        let mut leaf = leaf.upgrade(step)?;
+        leaf.remove(record);
+        Ok(Aftermath { replaced, merge: is_worth_merging(&before, &leaf.header) })
+    }
+
+    #[inline]
+    fn tidy_up(&self, step: &Step<'_>, key: &[u8], aftermath: Aftermath) -> Result<()> {
+        if let Some(handle) = aftermath.replaced {
+            self.overflow.free(step, key, &handle)?;
+        }
+        if aftermath.merge { self.merge_around(step, key) } else { Ok(()) }
+    }
+}
+
+impl AccessMethod for BTree {
+    fn root(&self) -> PageId {
+        self.root.page()
+    }
+
+    fn is_ordered(&self) -> bool {
+        true
+    }
+
+    fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
+        out.clear();
+        match self.look_up(key, part, out)? {
+            Outcome::Done(len) => Ok(len),
+            Outcome::Overflow(handle) if part.len == 0 => Ok(Some(handle.value_len())),
+            Outcome::Overflow(_) => self.get_large(key, part, out),
+        }
+    }
+
+    fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
+        if key.len() > MAX_KEY_LEN {
+            return Err(Error::Exhausted("a key is past the limit of 2,048 bytes"));
+        }
+        let is_large = key.len() + value.len() > MAX_INLINE_LEN;
+        let handle = is_large.then(|| self.overflow.write(step, value)).transpose()?;
+        let value = handle.as_ref().map_or_else(|| Value::inline(value), Value::overflow);
+        loop {
+            match retry(|| self.try_put(step, key, value))? {
+                Ok(aftermath) => return self.tidy_up(step, key, aftermath),
+                Err(size) => self.make_room(step, key, size)?,
+            }
+        }
+    }
+
+    fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched> {
+        match retry(|| self.try_patch(step, key, offset, bytes))? {
+            Outcome::Done(patched) => Ok(patched),
+            // No other write to this key runs, so the handle stays the key's.
+            Outcome::Overflow(handle) => self.overflow.patch(step, key, &handle, offset, bytes),
+        }
+    }
+
+    fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {
+        self.tidy_up(step, key, retry(|| self.try_delete(step, key))?)
+    }
+
+    fn scan(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
+        self.scan_batch(scan, rows)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
+        self.prefetch_paths(keys, for_writing)
+    }
+
+    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+        self.free_some_pages(step)
+    }
+
+    fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {
+        self.inspect_all(visit)
+    }
+}
