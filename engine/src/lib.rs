@@ -1,1 +1,63 @@
-//! An embedded storage engine over DRAM, persistent memory and NVMe.
+//! An embedded storage engine that spreads its pages over DRAM, persistent memory and NVMe, with
+//! serializable, crash-safe transactions. It needs Linux, and no persistent memory.
+//!
+//! ```
+//! use tercet::{Database, Index};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let db = Database::open(dir.path())?;
+//! let users = db.table("users", Index::BTree)?;
+//! let years = db.table("years", Index::Plush)?;
+//!
+//! users.put("ada", "1815")?;
+//! db.transact(|tx| {
+//!     let born = tx.get(&users, "ada")?.unwrap_or_default();
+//!     tx.put(&years, born, "ada")
+//! })?;
+//!
+//! for row in users.range("a".."n") {
+//!     let (name, born) = row?;
+//!     assert_eq!(years.get(born)?, Some(name));
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start at [`Database`], and at [`Builder`] for the options.
+
+#![forbid(unsafe_code)]
+
+mod background;
+mod catalog;
+mod commit;
+mod database;
+mod engine;
+mod error;
+mod history;
+mod index;
+mod limits;
+mod log;
+mod open;
+mod options;
+mod record;
+mod recovery;
+mod scan;
+mod scratch;
+mod snapshot;
+mod span;
+mod stats;
+mod table;
+mod transaction;
+mod view;
+
+pub use database::Database;
+pub use error::{Error, Result};
+pub use index::Index;
+pub use limits::Limit;
+pub use options::{Builder, Durability, Io, PmemMode};
+pub use scan::Iter;
+pub use snapshot::Snapshot;
+pub use span::KeyRange;
+pub use stats::{Space, Stats, Survives, TableStats};
+pub use table::Table;
+pub use tercet_bufmgr::{Counter, Counters};
+pub use transaction::Transaction;

@@ -211,14 +211,29 @@ impl PmemFile {
         Layout::of(spec).slot_count as usize
     }
 
-    /// Checks that a file could be made at `spec`'s path.
-    pub(crate) fn check_vacant(owner: &Owner<'_>, spec: &PmemSpec) -> Result<()> {
+    /// Checks, changing nothing, that a file could be made as `spec` says once `current` is gone.
+    pub(crate) fn check_possible(
+        owner: &Owner<'_>,
+        spec: &PmemSpec,
+        current: Option<&Self>,
+    ) -> Result<()> {
+        spec.check()?;
+        let probe = |file: &dyn File| Ok(map_pmem(file, FileHeader::SIZE, spec.mode).map(drop)?);
+        let resolve = |path: &Path| owner.fs.canonicalize(path).ok();
+        if let Some(current) =
+            current.filter(|file| resolve(file.path()) == resolve(&owner.dir.join(&spec.path)))
+        {
+            return probe(&*current.file);
+        }
         match owner.lock(spec, Open::Existing) {
+            Ok(file) => owner.check_spare(&*file, spec).and_then(|()| probe(&*file)),
             Err(Error::Io(error)) if error.kind() == ErrorKind::NotFound => {
-                owner.fs.canonicalize(parent_of(error.path()))?;
-                Ok(())
+                let trial = owner.lock(spec, Open::CreateNew)?;
+                let outcome = probe(&*trial);
+                owner.fs.remove(trial.path())?;
+                outcome
             }
-            file => owner.check_spare(&*file?, spec),
+            Err(error) => Err(error),
         }
     }
 

@@ -141,20 +141,9 @@ impl Store {
     /// Checks, changing nothing, that `spec` names a place where a PMem file may be made.
     ///
     /// # Errors
-    /// If the size cannot work, or something else is there.
+    /// If the size or the mode cannot work, or something else is there.
     pub fn check_pmem(&self, spec: &PmemSpec) -> Result<()> {
-        spec.check()?;
-        let current = self.pmem.as_ref().map(PmemFile::path);
-        let path = self.directory.path.join(&spec.path);
-        let same = |current| {
-            self.directory.fs.canonicalize(current).ok()
-                == self.directory.fs.canonicalize(&path).ok()
-        };
-        if current.is_some_and(same) {
-            Ok(())
-        } else {
-            PmemFile::check_vacant(&self.directory.owner()?, spec)
-        }
+        PmemFile::check_possible(&self.directory.owner()?, spec, self.pmem.as_ref())
     }
 
     /// Gives the database another PMem file, or none. A persistent one that it had must hold no page

@@ -1,0 +1,291 @@
+//! The one way that anything changes.
+//!
+//! Inside one step, a commit locks the stripes of its keys, checks its condition, reserves room in
+//! the log, is published to the views, is logged, becomes durable if it must, and only then changes
+//! pages. Whatever would make it wait for a checkpoint or for another transaction is found out before
+//! it is published: it then lets go of everything, waits, and starts again.
+
+mod priority;
+mod stripes;
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use tercet_access::{Part, Patched};
+use tercet_bufmgr::Step;
+
+pub(crate) use self::priority::Priority;
+use self::stripes::Locked;
+pub(crate) use self::stripes::{Stripe, StripeSet, Stripes};
+use crate::catalog::{Catalog, OpenTable, for_each_row};
+use crate::engine::Engine;
+use crate::history::{Commit, Flight, Viewpoint};
+use crate::log::Spill;
+use crate::record::Action;
+use crate::scratch::Scratch;
+use crate::transaction::ReadSet;
+use crate::{Durability, Error, Result};
+
+/// An action on a table.
+#[derive(Clone, Copy)]
+pub(crate) struct Write<'a> {
+    pub(crate) table: &'a OpenTable,
+    pub(crate) action: Action<'a>,
+}
+
+/// What must hold for a commit to go ahead; else it fails with [`Error::Conflict`].
+#[derive(Clone, Copy)]
+pub(crate) enum Condition<'a> {
+    Always,
+    /// This is true, while the commit's keys are locked.
+    If(&'a dyn Fn() -> Result<bool>),
+    /// Nothing that a view has read has changed. A commit that goes ahead ends the view.
+    Unchanged(&'a Viewpoint, &'a ReadSet),
+}
+
+impl<'a> Condition<'a> {
+    fn view(self) -> Option<&'a Viewpoint> {
+        if let Self::Unchanged(view, _) = self { Some(view) } else { None }
+    }
+}
+
+/// Why a commit has to start again.
+enum Obstacle {
+    LogFull,
+    /// It could depend on unlogged commits that no checkpoint holds yet.
+    UnloggedCommits,
+    OtherHasPriority,
+    /// A view has opened since the commit found that it needs no before-images.
+    NewView,
+}
+
+/// A commit, with all that can be worked out before it takes a lock.
+struct Prepared<'a> {
+    writes: &'a [Write<'a>],
+    condition: Condition<'a>,
+    durability: Durability,
+    stripes: StripeSet,
+    /// None if it is not to be logged.
+    record: Option<&'a [u8]>,
+    spill: Option<Spill<'a>>,
+}
+
+impl Prepared<'_> {
+    fn payload(&self) -> Option<&[u8]> {
+        self.spill.as_ref().map(Spill::pointer).or(self.record)
+    }
+}
+
+impl Engine {
+    /// Commits `writes` atomically, in their order. Gives what the last patch among them found.
+    #[inline]
+    pub(crate) fn commit(
+        &self,
+        writes: &[Write<'_>],
+        mut durability: Durability,
+        condition: Condition<'_>,
+    ) -> Result<Patched> {
+        // A logged commit that waits for the unlogged ones to be checkpointed must not be overtaken
+        // by ever more of them.
+        if durability == Durability::Unlogged && self.awaiting_unlogged.load(Relaxed) > 0 {
+            durability = Durability::Buffered;
+        }
+        let mut buffer = Scratch::take();
+        let record = (durability != Durability::Unlogged).then(|| {
+            writes.iter().for_each(|write| write.action.encode(write.table.id, &mut buffer));
+            &buffer[..]
+        });
+        let spill = record
+            .filter(|record| record.len() > self.log.max_payload())
+            .map(|record| self.spills.write(record));
+        let stripes =
+            writes.iter().map(|write| Some(Stripe::of(write.table.id, write.action.key()?)));
+        let stripes = stripes.collect::<Option<_>>().unwrap_or_else(StripeSet::all);
+        let mut commit =
+            Prepared { writes, condition, durability, stripes, record, spill: spill.transpose()? };
+
+        let (mut _yielded, mut _awaiting) = (None, None);
+        loop {
+            self.keep_pace()?;
+            match self.try_commit(&mut commit)? {
+                Ok(patched) => return Ok(patched),
+                Err(Obstacle::LogFull) => {
+                    let len = commit.payload().map_or(0, <[u8]>::len);
+                    self.checkpoint_until(|| self.log.has_room(len))?;
+                }
+                Err(Obstacle::UnloggedCommits) => _awaiting = Some(self.checkpoint_unlogged()?),
+                Err(Obstacle::OtherHasPriority) => _yielded = Some(self.priority.give_way()),
+                Err(Obstacle::NewView) => {}
+            }
+        }
+    }
+
+    #[inline]
+    fn try_commit(&self, commit: &mut Prepared<'_>) -> Result<Result<Patched, Obstacle>> {
+        let step = self.pages.step()?;
+        let locked = self.stripes.lock(&commit.stripes);
+        self.check_preconditions(commit)?;
+        if commit.record.is_some() && self.has_unlogged_commits() {
+            return Ok(Err(Obstacle::UnloggedCommits));
+        }
+
+        let is_one_key = matches!((commit.writes, commit.condition.view()), ([write], None) if write.action.key().is_some());
+        let unpublished = is_one_key.then(|| self.history.begin_unpublished()).flatten();
+        let news = unpublished.is_none().then(|| self.describe(commit)).transpose()?;
+
+        let will_sync = commit.durability == Durability::Sync;
+        let room = match commit
+            .payload()
+            .map(|payload| self.log.reserve(payload.len(), will_sync))
+            .transpose()?
+        {
+            Some(None) => return Ok(Err(Obstacle::LogFull)),
+            room => room.flatten(),
+        };
+        let flight = match news
+            .map(|news| self.publish(news, commit.condition, &locked))
+            .transpose()?
+            .transpose()
+        {
+            Ok(flight) => flight,
+            Err(obstacle) => return Ok(Err(obstacle)),
+        };
+
+        if let Some((room, payload)) = room.zip(commit.payload()) {
+            let sequence = room.append(payload);
+            commit.spill.iter_mut().for_each(Spill::keep);
+            if will_sync {
+                self.log.make_durable(sequence)?;
+            }
+        } else if self.unlogged_epoch.load(Relaxed) != step.epoch() {
+            self.unlogged_epoch.store(step.epoch(), SeqCst);
+        }
+
+        let time = flight.as_ref().map_or(0, Flight::time);
+        let mut patched = Patched::Done;
+        for &write in commit.writes {
+            patched = install(&self.catalog, &step, write, time)
+                .inspect_err(|error| self.pages.stop(error))?;
+        }
+        if let Some(flight) = flight {
+            locked.mark_landed();
+            flight.land();
+        }
+        Ok(Ok(patched))
+    }
+
+    #[inline]
+    fn check_preconditions(&self, commit: &Prepared<'_>) -> Result<()> {
+        // The last holder of a stripe may have failed half way.
+        self.pages.check_running()?;
+        if let Some(write) = commit.writes.iter().find(|write| !write.table.exists()) {
+            return Err(Error::NoSuchTable(write.table.name.to_string()));
+        }
+        let holds = match commit.condition {
+            Condition::Always => true,
+            Condition::If(holds) => holds()?,
+            Condition::Unchanged(_, reads) => reads.tables_exist(&self.catalog.tables()),
+        };
+        if holds { Ok(()) } else { Err(Error::Conflict) }
+    }
+
+    /// What the views must learn of a commit whose keys are locked.
+    fn describe(&self, commit: &Prepared<'_>) -> Result<News> {
+        let own_views = usize::from(commit.condition.view().is_some());
+        if self.history.open_views() > own_views {
+            return Ok(match self.collect(commit.writes, true)? {
+                Some(commit) => News { commit, for_views: true },
+                None => News {
+                    commit: self.collect(commit.writes, false)?.unwrap_or_default(),
+                    for_views: true,
+                },
+            });
+        }
+        Ok(News {
+            commit: self.collect(commit.writes, false)?.unwrap_or_default(),
+            for_views: false,
+        })
+    }
+
+    /// The keys that `writes` change; none if they are wanted with before-images that do not fit.
+    fn collect(&self, writes: &[Write<'_>], with_images: bool) -> Result<Option<Commit>> {
+        let (mut commit, mut value) = (Commit::new(with_images, writes.len()), Scratch::take());
+        let fits = |commit: &Commit| !with_images || commit.size() <= self.history.limit();
+        for &Write { table, action } in writes {
+            let method = &*table.method;
+            if let Some(key) = action.key() {
+                let present = with_images && method.get(key, Part::ALL, &mut value)?.is_some();
+                commit.add(table.id, (method.rank(key), key), present.then_some(&value));
+            } else {
+                commit.sweep(table.id);
+            }
+            if let (Action::DeleteRange { lower, upper }, true) = (action, with_images) {
+                for_each_row(method, lower, upper, |key, value| {
+                    commit.add(table.id, (method.rank(key), key), Some(value));
+                    Ok(fits(&commit))
+                })?;
+            }
+            if !fits(&commit) {
+                return Ok(None);
+            }
+        }
+        commit.sort();
+        Ok(Some(commit))
+    }
+
+    /// Validates a commit and gives it its time, as one act.
+    fn publish(
+        &self,
+        news: News,
+        condition: Condition<'_>,
+        locked: &Locked<'_>,
+    ) -> Result<Result<Flight<'_>, Obstacle>> {
+        let past = self.history.lock();
+        if let Condition::Unchanged(view, reads) = condition {
+            if !reads.is_empty() {
+                self.history.check_alive(view)?;
+            }
+            if self.history.now() > view.time && reads.has_changed(view.time, &self.stripes, &past)
+            {
+                return Err(Error::Conflict);
+            }
+        }
+        if self.priority.bars_this_thread() {
+            return Ok(Err(Obstacle::OtherHasPriority));
+        }
+        if !news.for_views && past.has_views_besides(condition.view()) {
+            return Ok(Err(Obstacle::NewView));
+        }
+        Ok(Ok(self
+            .history
+            .publish(past, news.commit, condition.view(), |time| locked.mark_in_flight(time))))
+    }
+}
+
+/// A commit, as it will be published.
+struct News {
+    commit: Commit,
+    /// Whether it was made with other views in mind.
+    for_views: bool,
+}
+
+/// Puts a logged write on the pages: at its commit, or again in recovery. `time` is the commit's.
+#[inline]
+pub(crate) fn install(
+    catalog: &Catalog,
+    step: &Step<'_>,
+    write: Write<'_>,
+    time: u64,
+) -> tercet_bufmgr::Result<Patched> {
+    let method = &*write.table.method;
+    match write.action {
+        Action::Put { key, value } => method.put(step, key, value)?,
+        Action::Patch { key, offset, bytes } => return method.patch(step, key, offset, bytes),
+        Action::Delete { key } => method.delete(step, key)?,
+        Action::DeleteRange { lower, upper } => {
+            for_each_row(method, lower, upper, |key, _| method.delete(step, key).map(|()| true))?;
+        }
+        Action::Create { id, index, seed, name } => catalog.add(step, id, name, index, seed)?,
+        Action::Drop => catalog.mark_dropped(step, write.table, time)?,
+    }
+    Ok(Patched::Done)
+}

@@ -1,0 +1,131 @@
+//! The locks that order commits, striped by key hash.
+//!
+//! A commit holds the stripes of its keys from before it is validated until it is on the pages. Each
+//! stripe also keeps the time of the last published commit to it, which tells a view cheaply that a
+//! key has not changed.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use smallvec::SmallVec;
+use tercet_bufmgr::Backoff;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::catalog::TableId;
+
+const COUNT: usize = 1 << 14;
+
+const LOCKED: u64 = 1;
+/// The commit at the stripe's time is published, and not wholly on the pages. Without `LOCKED`, it
+/// has failed and never will be.
+const IN_FLIGHT: u64 = 2;
+const TIME_SHIFT: u32 = 2;
+
+/// The stripe of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Stripe(u16);
+
+impl Stripe {
+    #[inline]
+    pub(crate) fn of(table: TableId, key: &[u8]) -> Self {
+        Self((xxh3_64_with_seed(key, table.0) % COUNT as u64) as u16)
+    }
+}
+
+/// Stripes in ascending order, which is the order they are locked in.
+pub(crate) struct StripeSet(SmallVec<[Stripe; 32]>);
+
+impl StripeSet {
+    pub(crate) fn all() -> Self {
+        Self((0..COUNT as u16).map(Stripe).collect())
+    }
+}
+
+impl FromIterator<Stripe> for StripeSet {
+    #[inline]
+    fn from_iter<I: IntoIterator<Item = Stripe>>(stripes: I) -> Self {
+        let mut stripes = SmallVec::from_iter(stripes);
+        if stripes.len() > 1 {
+            stripes.sort_unstable();
+            stripes.dedup();
+        }
+        Self(stripes)
+    }
+}
+
+pub(crate) struct Stripes(Box<[AtomicU64]>);
+
+impl Default for Stripes {
+    fn default() -> Self {
+        Self((0..COUNT).map(|_| AtomicU64::new(0)).collect())
+    }
+}
+
+impl Stripes {
+    /// The time of the last published commit to a key of this stripe.
+    #[inline]
+    pub(crate) fn time(&self, stripe: Stripe) -> u64 {
+        self.word(stripe).load(Acquire) >> TIME_SHIFT
+    }
+
+    /// Waits for the commit that is in flight on this stripe, if any; false if that has failed.
+    pub(crate) fn await_flight(&self, stripe: Stripe) -> bool {
+        let (seen, mut backoff) = (self.word(stripe).load(Acquire), Backoff::default());
+        loop {
+            let word = self.word(stripe).load(Acquire);
+            if word & IN_FLIGHT == 0 || word >> TIME_SHIFT != seen >> TIME_SHIFT {
+                return true;
+            }
+            if word & LOCKED == 0 {
+                return false;
+            }
+            backoff.wait();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn lock<'a>(&'a self, set: &'a StripeSet) -> Locked<'a> {
+        for &stripe in &set.0 {
+            let mut backoff = Backoff::default();
+            while self.word(stripe).fetch_or(LOCKED, Acquire) & LOCKED != 0 {
+                backoff.wait();
+            }
+        }
+        Locked { stripes: self, set }
+    }
+
+    #[inline]
+    fn word(&self, stripe: Stripe) -> &AtomicU64 {
+        &self.0[usize::from(stripe.0)]
+    }
+}
+
+/// Stripes that this thread holds.
+pub(crate) struct Locked<'a> {
+    stripes: &'a Stripes,
+    set: &'a StripeSet,
+}
+
+impl Locked<'_> {
+    pub(crate) fn mark_in_flight(&self, time: u64) {
+        self.update(|_| time << TIME_SHIFT | IN_FLIGHT | LOCKED);
+    }
+
+    pub(crate) fn mark_landed(&self) {
+        self.update(|word| word & !IN_FLIGHT);
+    }
+
+    #[inline]
+    fn update(&self, change: impl Fn(u64) -> u64) {
+        for word in self.set.0.iter().map(|&stripe| self.stripes.word(stripe)) {
+            word.store(change(word.load(Relaxed)), Release);
+        }
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.update(|word| word & !LOCKED);
+    }
+}

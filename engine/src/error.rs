@@ -1,0 +1,140 @@
+//! The one error type.
+
+use std::io;
+use std::path::PathBuf;
+
+use tercet_bufmgr::Error as Below;
+
+use crate::{Index, Limit};
+
+/// The result of a call that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Everything that can go wrong. Each message is one line, and names the cause.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused a call. A full disk is [`io::ErrorKind::StorageFull`].
+    #[error(transparent)]
+    Io(io::Error),
+    /// Stored bytes are not what was written.
+    #[error("{path:?} is damaged: {problem}")]
+    #[non_exhaustive]
+    Damaged {
+        /// The file, or the database directory when the file is not known.
+        path: PathBuf,
+        /// The place and what is wrong with it.
+        problem: String,
+    },
+    /// A file or directory is not this database's, or not of the same moment as the others.
+    #[error("{path:?} {problem}")]
+    #[non_exhaustive]
+    Foreign {
+        /// The file or directory.
+        path: PathBuf,
+        /// What it is instead, and the remedy.
+        problem: String,
+    },
+    /// A file was written by a later version of Tercet.
+    #[error("{path:?} has format version {found}, which needs a newer Tercet")]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file.
+        path: PathBuf,
+        /// Its format version.
+        found: u32,
+    },
+    /// Another open database, in this process or another, holds the directory or the PMem file.
+    #[error("{0:?} is in use by another open database; close that first")]
+    Locked(PathBuf),
+    /// An option or an argument cannot work; the text says why.
+    #[error("{0}")]
+    Invalid(String),
+    /// The call would cross a limit, and has changed nothing.
+    #[error("{size} is past the limit of {max} {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// Which limit.
+        limit: Limit,
+        /// What the call needed.
+        size: usize,
+        /// The most that is allowed.
+        max: usize,
+    },
+    /// The table's index cannot do this.
+    #[error("a {index} table {reason}")]
+    #[non_exhaustive]
+    Unsupported {
+        /// The table's index.
+        index: Index,
+        /// What it lacks.
+        reason: &'static str,
+    },
+    /// The table does not exist, or has been dropped.
+    #[error("there is no table {0:?}")]
+    NoSuchTable(String),
+    /// The table exists with another index than the one asked for.
+    #[error("table {table:?} is a {actual} table, not a {wanted} table")]
+    #[non_exhaustive]
+    WrongIndex {
+        /// The table's name.
+        table: String,
+        /// Its index.
+        actual: Index,
+        /// The index asked for.
+        wanted: Index,
+    },
+    /// A patch reaches past the end of the value, which is unchanged.
+    #[error("a patch that ends at byte {end} does not fit a value of {value_len} bytes")]
+    #[non_exhaustive]
+    PatchPastEnd {
+        /// Where the patch ends.
+        end: usize,
+        /// The value's length.
+        value_len: usize,
+    },
+    /// Something that the transaction read has changed since. It has had no effect, and can be run
+    /// again.
+    #[error("another commit changed what the transaction had read; run it again")]
+    Conflict,
+    /// So much has changed since a snapshot, transaction or iterator began that its view was given up.
+    #[error(
+        "the snapshot is too old: the versions it needs are past the limit of {max} {}",
+        Limit::History
+    )]
+    #[non_exhaustive]
+    SnapshotTooOld {
+        /// The limit, in bytes.
+        max: usize,
+    },
+    /// A resource of fixed size has run out; the text names it.
+    #[error("{0}")]
+    Exhausted(&'static str),
+    /// This earlier failure has stopped all writes. Reads go on, and reopening recovers. A commit that
+    /// itself met the failure may or may not be there afterwards.
+    #[error("writing has stopped until the database is reopened, after: {0}")]
+    Stopped(Box<Error>),
+    /// One of the engine's own threads, or a call on another thread, panicked.
+    #[error("a thread panicked in the middle of a change")]
+    Panicked,
+    /// The database has been [closed](crate::Database::close).
+    #[error("the database is closed")]
+    Closed,
+}
+
+impl From<Below> for Error {
+    #[cold]
+    fn from(error: Below) -> Self {
+        match error {
+            Below::Io(error) => Self::Io(io::Error::new(error.kind(), error)),
+            Below::Damaged { path, problem } => Self::Damaged { path, problem },
+            Below::Foreign { path, problem } => Self::Foreign { path, problem },
+            Below::NewerFormat { path, found } => Self::NewerFormat { path, found },
+            Below::Locked(path) => Self::Locked(path),
+            Below::InvalidOption(text) => Self::Invalid(text),
+            Below::Exhausted(text) => Self::Exhausted(text),
+            Below::Stopped(cause) => Self::Stopped(Box::new((*cause).into())),
+            Below::Panicked => Self::Panicked,
+        }
+    }
+}

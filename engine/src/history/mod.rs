@@ -1,0 +1,386 @@
+//! The recent past, kept in DRAM for as long as a view needs it.
+//!
+//! Pages hold only the newest version of each key. A *view* (a snapshot, a transaction or an
+//! iterator) reads as of a *time*: it reads the page, and then asks here whether the key has changed
+//! since. That is safe because a commit is published here, with its before-images, before it touches
+//! a page. The same knowledge validates transactions.
+//!
+//! Commits stay in a short list while any view is older. Those that a lingering view still needs
+//! then move to the [`Archive`]. Past the limit, the oldest views expire.
+//!
+//! While no view is open, a write to a single key is not published at all. A new view waits for such
+//! writes to end.
+
+mod archive;
+mod commit;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
+use tercet_bufmgr::Backoff;
+use thread_local::ThreadLocal;
+
+use self::archive::Archive;
+pub(crate) use self::commit::Commit;
+use crate::catalog::{OpenTable, TableId};
+use crate::span::{Key, Span};
+use crate::{Error, Result};
+
+/// The most commits, and bytes of them, that are searched one by one.
+const RECENT_COMMITS: usize = 128;
+const RECENT_BYTES: usize = 1 << 20;
+
+pub(crate) struct History {
+    limit: usize,
+    past: CachePadded<Mutex<Past>>,
+    /// These change only under the lock, and are read without it.
+    now: CachePadded<AtomicU64>,
+    open_views: CachePadded<AtomicUsize>,
+    commits_in_flight: CachePadded<AtomicUsize>,
+    expired_before: AtomicU64,
+    /// For each thread, a count that is odd during an unpublished write.
+    unpublished: ThreadLocal<CachePadded<AtomicU64>>,
+}
+
+/// What the lock guards.
+#[derive(Default)]
+pub(crate) struct Past {
+    /// In order of id, and so of time.
+    views: Vec<Registration>,
+    next_view: u64,
+    /// Published, and not yet wholly on the pages.
+    in_flight: Vec<Arc<Commit>>,
+    recent: VecDeque<Arc<Commit>>,
+    recent_size: usize,
+    archive: Archive,
+}
+
+struct Registration {
+    id: u64,
+    time: u64,
+    /// For an iterator, all that it has left to read.
+    scope: Option<Box<(TableId, Span)>>,
+}
+
+impl Registration {
+    fn may_read(&self, table: TableId, key: (u64, &[u8])) -> bool {
+        self.scope.as_deref().is_none_or(|(only, span)| *only == table && span.contains(key))
+    }
+}
+
+/// A view's place in the history, which it must [give up](History::end_view).
+pub(crate) struct Viewpoint {
+    id: u64,
+    pub(crate) time: u64,
+    /// Commits that the view includes, but which were not on the pages yet when it began.
+    awaited: SmallVec<[Arc<Commit>; 2]>,
+}
+
+impl Viewpoint {
+    /// Waits until the pages have all that the view includes of `key`; false if they never will.
+    #[inline]
+    pub(crate) fn await_key(&self, table: &OpenTable, key: &[u8]) -> bool {
+        self.await_where(|commit| {
+            commit.sweeps(table.id)
+                || commit.find(table.id, (table.method.rank(key), key)).is_some()
+        })
+    }
+
+    /// As [`await_key`](Self::await_key), for a span.
+    pub(crate) fn await_span(&self, table: TableId, span: &Span) -> bool {
+        self.await_where(|commit| commit.sweeps(table) || !commit.within(table, span).is_empty())
+    }
+
+    #[inline]
+    fn await_where(&self, matters: impl Fn(&Commit) -> bool) -> bool {
+        self.awaited
+            .iter()
+            .filter(|commit| commit.installed.get() != Some(&true) && matters(commit))
+            .all(|commit| {
+                let mut backoff = Backoff::default();
+                loop {
+                    match commit.installed.get() {
+                        Some(&installed) => return installed,
+                        None => backoff.wait(),
+                    }
+                }
+            })
+    }
+}
+
+/// A write that no view will know of.
+pub(crate) struct Unpublished<'a>(&'a AtomicU64);
+
+impl Drop for Unpublished<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.store(self.0.load(Relaxed) + 1, Release);
+    }
+}
+
+/// A published commit on its way to the pages. If it is dropped before it has [landed](Self::land),
+/// its keys can no longer be read.
+pub(crate) struct Flight<'a> {
+    history: &'a History,
+    commit: Arc<Commit>,
+}
+
+impl Flight<'_> {
+    pub(crate) fn time(&self) -> u64 {
+        self.commit.time
+    }
+
+    pub(crate) fn land(self) {
+        let _ = self.commit.installed.set(true);
+        let mut past = self.history.past.lock();
+        past.in_flight.retain(|commit| !Arc::ptr_eq(commit, &self.commit));
+        self.history.commits_in_flight.store(past.in_flight.len(), Release);
+    }
+}
+
+impl Drop for Flight<'_> {
+    fn drop(&mut self) {
+        let _ = self.commit.installed.set(false);
+    }
+}
+
+impl History {
+    pub(crate) fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            past: CachePadded::default(),
+            now: CachePadded::default(),
+            open_views: CachePadded::default(),
+            commits_in_flight: CachePadded::default(),
+            expired_before: AtomicU64::new(0),
+            unpublished: ThreadLocal::new(),
+        }
+    }
+
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// The time of the last published commit.
+    #[inline]
+    pub(crate) fn now(&self) -> u64 {
+        self.now.load(Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn open_views(&self) -> usize {
+        self.open_views.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn has_commits_in_flight(&self) -> bool {
+        self.commits_in_flight.load(Acquire) > 0
+    }
+
+    /// The time of the oldest view that is open or could still begin.
+    pub(crate) fn oldest_view(&self) -> u64 {
+        self.lock().views.first().map_or_else(|| self.now(), |view| view.time)
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Past> {
+        self.past.lock()
+    }
+
+    pub(crate) fn begin_view(&self) -> Viewpoint {
+        let mut past = self.lock();
+        let (id, time) = (past.next_view, self.now());
+        past.next_view += 1;
+        past.views.push(Registration { id, time, scope: None });
+        self.open_views.store(past.views.len(), Relaxed);
+        let awaited = past.in_flight.iter().cloned().collect();
+        drop(past);
+
+        // Either a writer sees the count above, or its own count is seen here.
+        fence(SeqCst);
+        for writes in &self.unpublished {
+            let (seen, mut backoff) = (writes.load(Acquire), Backoff::default());
+            while seen % 2 == 1 && writes.load(Acquire) == seen {
+                backoff.wait();
+            }
+        }
+        Viewpoint { id, time, awaited }
+    }
+
+    /// Promises that a view will read nothing but `span` of `table` from now on.
+    pub(crate) fn narrow_view(&self, view: &Viewpoint, table: TableId, span: Span) {
+        let scope = Some(Box::new((table, span)));
+        let mut past = self.lock();
+        if let Ok(index) = past.index_of(view) {
+            past.views[index].scope = scope;
+        }
+    }
+
+    /// Ends a view, unless it has ended or expired.
+    pub(crate) fn end_view(&self, view: &Viewpoint) {
+        let mut past = self.lock();
+        past.remove(view);
+        self.tidy(past);
+    }
+
+    /// Tells whether what the view has read so far was right.
+    #[inline]
+    pub(crate) fn check_alive(&self, view: &Viewpoint) -> Result<()> {
+        if view.time >= self.expired_before.load(Acquire) {
+            Ok(())
+        } else {
+            Err(Error::SnapshotTooOld { max: self.limit })
+        }
+    }
+
+    /// Begins a write that needs no publishing; none if a view is open.
+    #[inline]
+    pub(crate) fn begin_unpublished(&self) -> Option<Unpublished<'_>> {
+        let writes = &**self.unpublished.get_or_default();
+        writes.fetch_add(1, SeqCst);
+        Some(Unpublished(writes)).filter(|_| self.open_views() == 0)
+    }
+
+    /// Publishes a commit, and ends the view that it comes from. `announce` is given its time before
+    /// anyone else learns it. Without before-images, the commit expires all other views.
+    pub(crate) fn publish(
+        &self,
+        mut past: MutexGuard<'_, Past>,
+        mut commit: Commit,
+        own_view: Option<&Viewpoint>,
+        announce: impl FnOnce(u64),
+    ) -> Flight<'_> {
+        commit.time = self.now() + 1;
+        announce(commit.time);
+        let commit = Arc::new(commit);
+        own_view.inspect(|view| past.remove(view));
+        if !past.views.is_empty() {
+            if commit.has_images {
+                past.recent_size += commit.size();
+                past.recent.push_back(Arc::clone(&commit));
+            } else {
+                self.expire(&mut past, commit.time);
+            }
+        }
+        past.in_flight.push(Arc::clone(&commit));
+        self.commits_in_flight.store(past.in_flight.len(), Release);
+        self.now.store(commit.time, Release);
+        self.tidy(past);
+        Flight { history: self, commit }
+    }
+
+    fn expire(&self, past: &mut Past, before: u64) {
+        self.expired_before.store(before, SeqCst);
+        past.views.retain(|view| view.time >= before);
+    }
+
+    /// Forgets what no view needs, and keeps to the limit.
+    fn tidy(&self, mut past: MutexGuard<'_, Past>) {
+        let oldest = past.views.first().map_or(u64::MAX, |view| view.time);
+        let crowded = |past: &Past| {
+            past.recent.len() > RECENT_COMMITS
+                || past.recent_size > RECENT_BYTES.min(self.limit / 4)
+        };
+        while past.recent.front().is_some_and(|commit| commit.time <= oldest || crowded(&past))
+            && let Some(commit) = past.recent.pop_front()
+        {
+            let Past { archive, views, recent_size, .. } = &mut *past;
+            *recent_size -= commit.size();
+            if commit.time > oldest {
+                archive.add(&commit, views);
+            }
+        }
+
+        let mut needless = Archive::default();
+        if past.archive.size > 0 && past.archive.newest <= oldest {
+            needless = std::mem::take(&mut past.archive);
+        } else if past.size() > self.limit
+            || past.archive.size > 2 * past.archive.pruned_size + RECENT_BYTES
+        {
+            self.prune(&mut past);
+        }
+        self.open_views.store(past.views.len(), SeqCst);
+        // Freeing a large archive takes long, and needs no lock.
+        drop((past, needless));
+    }
+
+    #[cold]
+    fn prune(&self, past: &mut Past) {
+        // Once the limit is reached, well below it is the aim, or every commit would come here.
+        let aim = if past.size() > self.limit { self.limit / 8 * 7 } else { self.limit };
+        past.archive.prune(&past.views);
+        while past.size() > aim
+            && let Some(oldest) = past.views.first()
+        {
+            self.expire(past, oldest.time + 1);
+            past.archive.prune(&past.views);
+        }
+    }
+}
+
+impl Past {
+    /// The bytes of memory that old versions take.
+    pub(crate) fn size(&self) -> usize {
+        self.recent_size + self.archive.size
+    }
+
+    /// Whether any view is open but `own`.
+    pub(crate) fn has_views_besides(&self, own: Option<&Viewpoint>) -> bool {
+        self.views.iter().any(|view| own.is_none_or(|own| own.id != view.id))
+    }
+
+    /// The value that `key` had at `time`, if it has changed since.
+    pub(crate) fn value_at(&self, time: u64, table: TableId, key: &Key) -> Option<Option<&[u8]>> {
+        self.archive.value_at(time, table, key).or_else(|| {
+            self.since(time).find_map(|commit| {
+                commit.find(table, key.borrowed()).map(|entry| commit.image(entry))
+            })
+        })
+    }
+
+    /// The keys in `span` that the archive knows to have changed since `time`, in order, with the
+    /// values they had then.
+    pub(crate) fn archived_values_at<'a>(
+        &'a self,
+        time: u64,
+        table: TableId,
+        span: &'a Span,
+    ) -> impl DoubleEndedIterator<Item = (&'a Key, Option<&'a [u8]>)> {
+        self.archive.values_at(time, table, span)
+    }
+
+    /// The before-images in `span` of the commits since `time` that are not archived, oldest first.
+    pub(crate) fn recent_images<'a>(
+        &'a self,
+        time: u64,
+        table: TableId,
+        span: &'a Span,
+    ) -> impl Iterator<Item = ((u64, &'a [u8]), Option<&'a [u8]>)> {
+        self.since(time).flat_map(move |commit| {
+            commit
+                .within(table, span)
+                .iter()
+                .map(move |entry| (commit.key(entry), commit.image(entry)))
+        })
+    }
+
+    fn since(&self, time: u64) -> impl Iterator<Item = &Commit> {
+        self.recent
+            .range(self.recent.partition_point(|commit| commit.time <= time)..)
+            .map(Arc::as_ref)
+    }
+
+    fn index_of(&self, view: &Viewpoint) -> std::result::Result<usize, usize> {
+        self.views.binary_search_by_key(&view.id, |view| view.id)
+    }
+
+    fn remove(&mut self, view: &Viewpoint) {
+        if let Ok(index) = self.index_of(view) {
+            self.views.remove(index);
+        }
+    }
+}

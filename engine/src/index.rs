@@ -1,0 +1,107 @@
+//! The kinds of index. This is the one place where the engine names them.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use tercet_access::AccessMethod;
+use tercet_btree::BTree;
+use tercet_bufmgr::{BufferManager, PageId, Step};
+use tercet_plushtable::{Partitioning, PlushTable};
+
+use crate::Error;
+
+/// How a table arranges its keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Index {
+    /// A B+-tree: ordered, and good at everything.
+    #[default]
+    BTree = 1,
+    /// The Plush leveled hash table: unordered, and writes much less than a B+-tree.
+    Plush = 2,
+}
+
+impl Index {
+    /// Every kind of index.
+    pub const ALL: &[Self] = &[Self::BTree, Self::Plush];
+
+    /// The name on the command line, which [`FromStr`] reads.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BTree => "btree",
+            Self::Plush => "plush",
+        }
+    }
+
+    /// Whether the index keeps its keys in order, as ranges need.
+    pub fn is_ordered(self) -> bool {
+        !matches!(self, Self::Plush)
+    }
+
+    /// The lengths of the keys that the index can store.
+    pub fn key_lens(self) -> std::ops::RangeInclusive<usize> {
+        0..=tercet_access::MAX_KEY_LEN
+    }
+
+    /// The number that stands for this index in stored data.
+    pub(crate) fn code(self) -> u8 {
+        self as u8
+    }
+
+    pub(crate) fn from_code(code: u8) -> Option<Self> {
+        Self::ALL.iter().copied().find(|index| index.code() == code)
+    }
+
+    pub(crate) fn create(
+        self,
+        pages: &Arc<BufferManager>,
+        step: &Step<'_>,
+        seed: u64,
+    ) -> tercet_bufmgr::Result<Box<dyn AccessMethod>> {
+        let pages = Arc::clone(pages);
+        Ok(match self {
+            Self::BTree => Box::new(BTree::create(pages, step)?),
+            Self::Plush => Box::new(PlushTable::create(pages, step, Partitioning::Hash, seed)?),
+        })
+    }
+
+    pub(crate) fn open(
+        self,
+        pages: &Arc<BufferManager>,
+        root: PageId,
+    ) -> tercet_bufmgr::Result<Box<dyn AccessMethod>> {
+        let pages = Arc::clone(pages);
+        Ok(match self {
+            Self::BTree => Box::new(BTree::open(pages, root)?),
+            Self::Plush => Box::new(PlushTable::open(pages, root)?),
+        })
+    }
+}
+
+/// The vector instructions that the indexes' probes use on this CPU.
+pub(crate) fn simd_level() -> &'static str {
+    tercet_plushtable::simd_level()
+}
+
+impl fmt::Display for Index {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Index {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        Self::ALL.iter().copied().find(|index| index.name().eq_ignore_ascii_case(name)).ok_or_else(
+            || {
+                let known: Vec<_> = Self::ALL.iter().map(|index| index.name()).collect();
+                Error::Invalid(format!(
+                    "{name:?} is no kind of index; choose from {}",
+                    known.join(", ")
+                ))
+            },
+        )
+    }
+}

@@ -1,0 +1,97 @@
+//! Opening: lock the directory, find or create the database, give it the PMem file that the options
+//! ask for, and recover it.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use tercet_bufmgr::{PmemSpec, Store};
+use tercet_device::{DirLock, LockKind};
+
+use crate::engine::Engine;
+use crate::history::History;
+use crate::log::{self, Spills};
+use crate::recovery::recover;
+use crate::{Builder, Database, Error, Result};
+
+/// Whether the database may use this name for a file of its own.
+pub(crate) fn is_reserved_name(name: &OsStr) -> bool {
+    Spills::is_spill_name(name)
+        || Store::FILE_NAMES.iter().chain(&log::FILE_NAMES).any(|own| name == *own)
+}
+
+pub(crate) fn open(options: &Builder, dir: &Path) -> Result<Database> {
+    options.check()?;
+    // The process may change its working directory while the database is open.
+    let dir = &std::path::absolute(dir)
+        .map_err(|_| Error::Invalid("the database's path is empty".into()))?;
+    let history = Arc::new(History::new(options.limits.history));
+    let (lock, store) = match Store::exists(&*options.fs, dir)? {
+        true => {
+            let lock = lock(options, dir)?;
+            (lock, open_store(options, dir, &history)?)
+        }
+        false if options.create => create_store(options, dir, &history)?,
+        false => {
+            let problem = "holds no Tercet database".into();
+            return Err(Error::Foreign { path: dir.clone(), problem });
+        }
+    };
+    let engine = Engine::start(recover(store, dir, options)?, options, history)?;
+    let io = engine.pages.io_path();
+    tracing::info!(path = ?dir, pmem = ?engine.pages.pmem(), io.uring, io.direct, "opened");
+    io.fallback.inspect(|reason| tracing::warn!(reason, "I/O has fallen back"));
+    Database::new(engine, lock, options)
+}
+
+fn lock(options: &Builder, dir: &Path) -> Result<DirLock> {
+    let lock = options.fs.lock_dir(dir, LockKind::Exclusive).map_err(tercet_bufmgr::Error::from)?;
+    lock.ok_or_else(|| Error::Locked(dir.to_owned()))
+}
+
+fn create_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<(DirLock, Store)> {
+    let fs = &options.fs;
+    let pmem = options.wanted_pmem(dir, None)?;
+    let is_new = fs.list(dir).is_err();
+    fs.create_dir(dir).map_err(tercet_bufmgr::Error::from)?;
+    let lock = lock(options, dir)?;
+    if Store::exists(&**fs, dir)? {
+        // Another process was quicker.
+        return Ok((lock, open_store(options, dir, history)?));
+    }
+    let store = Store::create(Arc::clone(fs), dir, options.io_mode(), pmem.as_ref());
+    if store.is_err() && is_new {
+        let _ = fs.remove_dir(dir);
+    }
+    Ok((lock, store?))
+}
+
+fn open_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<Store> {
+    let open = || Store::open(Arc::clone(&options.fs), dir, options.io_mode());
+    let mut store = open()?;
+    let wanted = options.wanted_pmem(dir, store.pmem())?;
+    if wanted.as_ref() == store.pmem() {
+        return Ok(store);
+    }
+    wanted.as_ref().map(|spec| store.check_pmem(spec)).transpose()?;
+    if store.pmem().is_some_and(|spec| !spec.is_persistent()) {
+        store.replace_pmem(None)?;
+    }
+
+    // The log moves, and the old file may hold pages: both must be emptied into the page file.
+    if [store.pmem(), wanted.as_ref()].into_iter().flatten().any(may_be_persistent) {
+        let engine = Engine::start(recover(store, dir, options)?, options, Arc::clone(history))?;
+        while engine.pages.evacuate_pmem()? {
+            engine.checkpoint()?;
+        }
+        engine.close()?;
+        drop(engine);
+        store = open()?;
+    }
+    store.replace_pmem(wanted.as_ref())?;
+    Ok(store)
+}
+
+fn may_be_persistent(spec: &PmemSpec) -> bool {
+    spec.mode != tercet_device::PmemMode::Volatile
+}

@@ -1,0 +1,308 @@
+//! The options that a database is opened with.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tercet_bufmgr::{Config, PmemSpec, Techniques};
+use tercet_device::{FileSystem, OsFileSystem};
+
+use crate::limits::Limits;
+use crate::{Database, Error, Result};
+
+/// What a commit has survived once its call returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Any crash. It costs one barrier on persistent memory, and else a share in an `fdatasync`.
+    #[default]
+    Sync,
+    /// A crash of the process. A power loss takes the last commits, those of at most one
+    /// [flush interval](Builder::flush_interval). It costs no system call.
+    Buffered,
+    /// Nothing, until the next [checkpoint](Database::checkpoint) or logged commit. For bulk loads.
+    Unlogged,
+}
+
+/// What the middle tier's file is trusted with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PmemMode {
+    /// `Dax` where the file system offers it, and else `Volatile`.
+    Auto,
+    /// Real persistent memory, which holds the log and checkpointed pages.
+    Dax,
+    /// A cache that is never trusted after a restart: tmpfs, CXL or far memory, or any file.
+    Volatile,
+    /// The protocol of `Dax` on any file, for experiments. It survives only a crash of the process.
+    Emulated,
+}
+
+/// How pages are read from and written to the SSD.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Io {
+    /// `Uring` where the kernel allows it, and else `Sync`. [`Stats`](crate::Stats) tells which.
+    #[default]
+    Auto,
+    /// Through io_uring, or opening fails with the cause.
+    Uring,
+    /// By positioned reads and writes.
+    Sync,
+}
+
+/// The name of a PMem file that is given no path.
+const DEFAULT_PMEM_NAME: &str = "pmem";
+
+/// The options for opening a database, from [`Database::builder`]. All have defaults.
+///
+/// A database remembers its PMem file, size and mode. Each one that is not given stays as it was;
+/// if one differs, opening moves the data to the new arrangement.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    pub(crate) config: Config,
+    pub(crate) durability: Durability,
+    pub(crate) flush_interval: Duration,
+    pub(crate) limits: Limits,
+    pub(crate) create: bool,
+    pub(crate) background: bool,
+    pub(crate) fs: Arc<dyn FileSystem>,
+    io: Io,
+    log_size: Option<usize>,
+    pmem_path: Option<PathBuf>,
+    pmem_size: Option<u64>,
+    pmem_mode: Option<PmemMode>,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            config: Config {
+                dram: 256 << 20,
+                techniques: Techniques::default(),
+                pmem_latency: Duration::ZERO,
+            },
+            durability: Durability::default(),
+            flush_interval: Duration::from_millis(500),
+            limits: Limits::default(),
+            create: true,
+            background: true,
+            fs: Arc::new(OsFileSystem),
+            io: Io::default(),
+            log_size: None,
+            pmem_path: None,
+            pmem_size: None,
+            pmem_mode: None,
+        }
+    }
+}
+
+impl Builder {
+    const MIN_LOG_SIZE: usize = 512 << 10;
+    const MAX_LOG_SIZE: usize = 8 << 30;
+
+    /// The DRAM budget in bytes, at least 2 MiB; 256 MiB by default. It covers pages and everything
+    /// that keeps track of them, and is taken only as it is needed.
+    pub fn dram(mut self, bytes: u64) -> Self {
+        self.config.dram = bytes as usize;
+        self
+    }
+
+    /// A middle tier of `bytes` bytes, in the file `path`. By default there is none.
+    pub fn pmem(self, path: impl AsRef<Path>, bytes: u64) -> Self {
+        self.pmem_path(path).pmem_size(bytes)
+    }
+
+    /// The middle tier's size in bytes: at least 2 MiB, or zero for none.
+    pub fn pmem_size(mut self, bytes: u64) -> Self {
+        self.pmem_size = Some(bytes);
+        self
+    }
+
+    /// The middle tier's file. By default it is inside the database directory.
+    pub fn pmem_path(mut self, path: impl AsRef<Path>) -> Self {
+        self.pmem_path = Some(path.as_ref().to_owned());
+        self
+    }
+
+    /// What the middle tier's file is trusted with; [`PmemMode::Auto`] by default.
+    pub fn pmem_mode(mut self, mode: PmemMode) -> Self {
+        self.pmem_mode = Some(mode);
+        self
+    }
+
+    /// A delay of at most 1 ms for each 256-byte block read from [emulated](PmemMode::Emulated) PMem.
+    /// About 300 ns makes DRAM resemble Optane.
+    pub fn pmem_latency(mut self, delay: Duration) -> Self {
+        self.config.pmem_latency = delay;
+        self
+    }
+
+    /// What commits survive, unless a [table handle](crate::Table::with_durability) says otherwise.
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.durability = durability;
+        self
+    }
+
+    /// How often [`Durability::Buffered`] commits are made durable: from 1 ms to an hour, and every
+    /// 500 ms by default.
+    pub fn flush_interval(mut self, interval: Duration) -> Self {
+        self.flush_interval = interval;
+        self
+    }
+
+    /// The most bytes that the commit log takes on SSD, from 512 KiB to 8 GiB. By default it is three
+    /// times the DRAM budget. A larger log means fewer checkpoints and a longer recovery.
+    pub fn log_size(mut self, bytes: u64) -> Self {
+        self.log_size = Some(bytes as usize);
+        self
+    }
+
+    /// Sets [`Limit::Transaction`](crate::Limit::Transaction).
+    pub fn transaction_limit(mut self, bytes: u64) -> Self {
+        self.limits.transaction = bytes as usize;
+        self
+    }
+
+    /// Sets [`Limit::History`](crate::Limit::History).
+    pub fn history_limit(mut self, bytes: u64) -> Self {
+        self.limits.history = bytes as usize;
+        self
+    }
+
+    /// How pages reach the SSD.
+    pub fn io(mut self, io: Io) -> Self {
+        self.io = io;
+        self
+    }
+
+    /// Whether a database is created if there is none; it is by default.
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// Whether single cache lines, not whole pages, move between DRAM and PMem; on by default.
+    pub fn cache_lines(mut self, on: bool) -> Self {
+        self.config.techniques.cache_lines = on;
+        self
+    }
+
+    /// Whether a page of which few lines are used takes little DRAM; on by default.
+    pub fn mini_pages(mut self, on: bool) -> Self {
+        self.config.techniques.mini_pages = on;
+        self
+    }
+
+    /// Whether hot pages are reached without the page table; on by default.
+    pub fn swizzling(mut self, on: bool) -> Self {
+        self.config.techniques.swizzling = on;
+        self
+    }
+
+    /// Runs on simulated media. Without `background` threads, the callers do all the work, and a
+    /// run on one thread can be repeated exactly.
+    #[cfg(feature = "sim")]
+    #[doc(hidden)]
+    pub fn simulated(mut self, fs: &tercet_device::sim::SimFileSystem, background: bool) -> Self {
+        (self.fs, self.background) = (Arc::new(fs.clone()), background);
+        self
+    }
+
+    /// Opens the database in the directory `path`, and recovers it if it was not closed.
+    ///
+    /// # Errors
+    /// If an option cannot work, the database is open elsewhere, or a file is foreign, damaged or of
+    /// a newer format; nothing is changed then. Also if a file cannot be read or written.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
+        crate::open::open(self, path.as_ref())
+    }
+
+    /// Checks what can be checked without the database.
+    pub(crate) fn check(&self) -> Result<()> {
+        let problem = if !(Duration::from_millis(1)..=Duration::from_secs(3600))
+            .contains(&self.flush_interval)
+        {
+            format!(
+                "a flush interval of {:?} cannot work: give from 1 ms to an hour",
+                self.flush_interval
+            )
+        } else if let Some(size) =
+            self.log_size.filter(|size| !(Self::MIN_LOG_SIZE..=Self::MAX_LOG_SIZE).contains(size))
+        {
+            format!("a log size of {size} bytes cannot work: give from 512 KiB to 8 GiB")
+        } else {
+            return Ok(self.config.check(None)?);
+        };
+        Err(Error::Invalid(problem))
+    }
+
+    pub(crate) fn io_mode(&self) -> tercet_device::IoMode {
+        match self.io {
+            Io::Auto => tercet_device::IoMode::Auto,
+            Io::Uring => tercet_device::IoMode::Uring,
+            Io::Sync => tercet_device::IoMode::Sync,
+        }
+    }
+
+    pub(crate) fn log_bytes(&self) -> usize {
+        self.log_size.unwrap_or_else(|| {
+            self.config.dram.saturating_mul(3).clamp(48 << 20, Self::MAX_LOG_SIZE)
+        })
+    }
+
+    /// The PMem file to run with: these options, over those that the database in `dir` remembers.
+    pub(crate) fn wanted_pmem(
+        &self,
+        dir: &Path,
+        remembered: Option<&PmemSpec>,
+    ) -> Result<Option<PmemSpec>> {
+        use tercet_device::PmemMode as Mode;
+        let invalid = |problem: &str| Err(Error::Invalid(problem.to_owned()));
+        let size = self.pmem_size.or(remembered.map(|spec| spec.size));
+        if size.is_none()
+            && (self.pmem_path.is_some()
+                || self.pmem_mode.is_some_and(|mode| mode != PmemMode::Auto))
+        {
+            return invalid("a PMem path or mode was given without a PMem size");
+        }
+        let path = match &self.pmem_path {
+            Some(path) => within(&*self.fs, dir, path)?,
+            None => remembered.map_or_else(|| DEFAULT_PMEM_NAME.into(), |spec| spec.path.clone()),
+        };
+        // What `Auto` found out about a file still holds, and an emulation is not carried elsewhere.
+        let known = remembered.filter(|spec| spec.path == path).map(|spec| spec.mode);
+        let mode = match self.pmem_mode {
+            None => known.unwrap_or(Mode::Auto),
+            Some(PmemMode::Auto) => known.filter(|&mode| mode == Mode::Dax).unwrap_or(Mode::Auto),
+            Some(PmemMode::Dax) => Mode::Dax,
+            Some(PmemMode::Volatile) => Mode::Volatile,
+            Some(PmemMode::Emulated) => Mode::Emulated,
+        };
+        let spec = size.filter(|&size| size > 0).map(|size| PmemSpec { path, size, mode });
+        if !self.config.pmem_latency.is_zero() && spec.is_some() && mode != Mode::Emulated {
+            return invalid("a PMem latency can be added only in the emulated PMem mode");
+        }
+        self.config.check(spec.as_ref())?;
+        Ok(spec)
+    }
+}
+
+/// `path` as the database stores it: only its name if it is directly in `dir`, and else absolute.
+fn within(fs: &dyn FileSystem, dir: &Path, path: &Path) -> Result<PathBuf> {
+    let invalid = |problem| Error::Invalid(format!("the PMem path {path:?} {problem}"));
+    let absolute = std::path::absolute(path).map_err(|_| invalid("is empty"))?;
+    let (Some(parent), Some(name)) = (absolute.parent(), absolute.file_name()) else {
+        return Err(invalid("does not name a file"));
+    };
+    let resolve = |path: &Path| fs.canonicalize(path).or_else(|_| std::path::absolute(path)).ok();
+    if resolve(parent) != resolve(dir) {
+        return Ok(absolute);
+    }
+    if crate::open::is_reserved_name(name) {
+        Err(invalid("is one of the database's own files"))
+    } else {
+        Ok(name.into())
+    }
+}

@@ -1,0 +1,153 @@
+//! One batch of a scan: the index's newest rows, taken back to the view's time, with a
+//! transaction's own writes on top.
+
+use std::collections::BTreeMap;
+
+use smallvec::SmallVec;
+use tercet_access::{Direction, Rows, Scan};
+
+use crate::Result;
+use crate::catalog::OpenTable;
+use crate::engine::Engine;
+use crate::span::{Key, Span};
+use crate::transaction::WriteSet;
+use crate::view::View;
+
+/// The most rows, and bytes, that one batch takes from the archive or from a transaction's writes.
+const OVERLAY_ROWS: usize = 1024;
+const OVERLAY_BYTES: usize = 256 << 10;
+
+/// What a batch asks for.
+pub(super) struct Request<'a> {
+    pub(super) view: &'a View,
+    pub(super) own_writes: Option<&'a WriteSet>,
+    pub(super) span: &'a Span,
+    pub(super) direction: Direction,
+    pub(super) limit: usize,
+    pub(super) bulk: bool,
+}
+
+/// Replaces `rows` with all rows of the span up to some key, and gives that key; none if they reach
+/// the span's end. There may be no rows.
+pub(super) fn fetch(
+    engine: &Engine,
+    table: &OpenTable,
+    request: &Request<'_>,
+    rows: &mut Rows,
+) -> Result<Option<Key>> {
+    let &Request { view, own_writes, span, direction, limit, bulk } = request;
+    if !view.point.await_span(table.id, span) {
+        return Err(engine.unreadable());
+    }
+    let (lower, upper) = span.bytes();
+    let more = table.method.scan(&Scan { lower, upper, direction, limit, bulk }, rows)?;
+    let last = rows.len().checked_sub(1).filter(|_| more).and_then(|last| rows.get(last));
+    let mut overlay = Overlay {
+        direction,
+        span,
+        horizon: last.map(|(key, _)| Key::new(table, key)),
+        rows: BTreeMap::new(),
+    };
+
+    // Of several values for one key, the first to be added counts.
+    if let Some(writes) = own_writes {
+        overlay.add_sorted(writes.within(table.id, &overlay.covered()));
+    }
+    let deleted = own_writes.map_or(&[][..], |writes| writes.deleted(table.id));
+    let is_deleted = |key: (u64, &[u8])| deleted.iter().any(|span| span.contains(key));
+    if engine.history.now() > view.point.time {
+        let (past, covered) = (engine.history.lock(), overlay.covered());
+        let archived = past.archived_values_at(view.point.time, table.id, &covered);
+        overlay.add_sorted(
+            archived.map(|(key, value)| (key, value.filter(|_| !is_deleted(key.borrowed())))),
+        );
+        for ((rank, bytes), value) in past.recent_images(view.point.time, table.id, &covered) {
+            overlay.add(
+                Key { rank, bytes: SmallVec::from_slice(bytes) },
+                value.filter(|_| !is_deleted((rank, bytes))),
+            );
+        }
+    }
+    engine.history.check_alive(&view.point)?;
+
+    if !overlay.rows.is_empty() || !deleted.is_empty() {
+        let stored = (0..rows.len())
+            .filter_map(|index| rows.get(index))
+            .map(|(key, value)| ((table.method.rank(key), key), value));
+        *rows = overlay.merge(stored.filter(|&(key, _)| !is_deleted(key)));
+    }
+    Ok(overlay.horizon)
+}
+
+/// The rows that differ from the stored ones; a row without a value is absent.
+struct Overlay<'a> {
+    direction: Direction,
+    span: &'a Span,
+    /// The last key up to which both the stored rows and these are complete.
+    horizon: Option<Key>,
+    rows: BTreeMap<Key, Option<Vec<u8>>>,
+}
+
+impl Overlay<'_> {
+    fn covered(&self) -> Span {
+        let mut span = self.span.clone();
+        self.horizon.iter().for_each(|key| span.end_at(self.direction, key.clone()));
+        span
+    }
+
+    fn add(&mut self, key: Key, value: Option<&[u8]>) {
+        self.rows.entry(key).or_insert_with(|| value.map(<[u8]>::to_vec));
+    }
+
+    /// Adds rows that come in ascending order. If they are many, the horizon is drawn nearer.
+    fn add_sorted<'r>(
+        &mut self,
+        mut rows: impl DoubleEndedIterator<Item = (&'r Key, Option<&'r [u8]>)>,
+    ) {
+        let (mut count, mut bytes) = (0, 0);
+        while let Some((key, value)) = next_of(&mut rows, self.direction) {
+            self.add(key.clone(), value);
+            (count, bytes) = (count + 1, bytes + value.map_or(0, <[u8]>::len));
+            if count >= OVERLAY_ROWS || bytes >= OVERLAY_BYTES {
+                self.horizon = Some(key.clone());
+                return;
+            }
+        }
+    }
+
+    /// The rows up to the horizon, from these and from `stored`, which come in the scan's order.
+    fn merge<'r>(&self, stored: impl Iterator<Item = ((u64, &'r [u8]), &'r [u8])>) -> Rows {
+        let (covered, mut merged) = (self.covered(), Rows::default());
+        let mut push = |key: (u64, &[u8]), value: Option<&[u8]>| {
+            if let Some(value) = value.filter(|_| covered.contains(key)) {
+                merged.push_with(key.1.len(), |bytes| {
+                    [key.1, value].iter().for_each(|part| bytes.extend_from_slice(part))
+                });
+            }
+        };
+        let mut own = self.rows.iter().map(|(key, value)| (key.borrowed(), value.as_deref()));
+        let mut own = std::iter::from_fn(|| next_of(&mut own, self.direction)).peekable();
+        for (key, value) in stored {
+            let comes_first = |&(other, _): &((u64, &[u8]), _)| match self.direction {
+                Direction::Forward => other < key,
+                Direction::Backward => other > key,
+            };
+            while let Some((key, value)) = own.next_if(comes_first) {
+                push(key, value);
+            }
+            push(
+                key,
+                own.next_if(|&(other, _)| other == key).map_or(Some(value), |(_, value)| value),
+            );
+        }
+        own.for_each(|(key, value)| push(key, value));
+        merged
+    }
+}
+
+fn next_of<I: DoubleEndedIterator>(items: &mut I, direction: Direction) -> Option<I::Item> {
+    match direction {
+        Direction::Forward => items.next(),
+        Direction::Backward => items.next_back(),
+    }
+}

@@ -1,0 +1,336 @@
+//! A table, and the calls on it that are each a transaction of their own.
+
+use std::cell::Cell;
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use tercet_access::{Part, Patched};
+
+use crate::catalog::{OpenTable, TableId, Tables};
+use crate::commit::{Condition, StripeSet, Write};
+use crate::engine::Engine;
+use crate::limits::Limits;
+use crate::record::Action;
+use crate::scan::Source;
+use crate::scratch::Scratch;
+use crate::span::{Span, prefix_range};
+use crate::view::View;
+use crate::{Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, TableStats};
+
+/// A map from byte keys to byte values, from [`Database::table`]. Clones share it.
+///
+/// Each call is a transaction of its own, and is ordered with all others.
+///
+/// # Errors
+/// Any call fails if a key or value is past its [`Limit`], if the table has been dropped or the
+/// database closed, or if a file cannot be read or written.
+#[derive(Clone)]
+pub struct Table {
+    pub(crate) db: Database,
+    pub(crate) id: TableId,
+    name: Arc<str>,
+    index: Index,
+    durability: Durability,
+}
+
+impl Table {
+    pub(crate) fn new(db: &Database, table: &OpenTable) -> Self {
+        Self {
+            db: db.clone(),
+            id: table.id,
+            name: Arc::clone(&table.name),
+            index: table.index,
+            durability: db.0.durability,
+        }
+    }
+
+    /// The table's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The table's index.
+    pub fn index(&self) -> Index {
+        self.index
+    }
+
+    /// A handle to the same table whose writes have this durability.
+    #[must_use]
+    pub fn with_durability(&self, durability: Durability) -> Self {
+        Self { durability, ..self.clone() }
+    }
+
+    /// The key's value.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        self.get_part(key, ..)
+    }
+
+    /// Lends the key's value to `f`. A small value needs no allocation, and `f` runs with nothing
+    /// locked.
+    pub fn get_with<T>(
+        &self,
+        key: impl AsRef<[u8]>,
+        f: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>> {
+        self.get_part_with(key, .., f)
+    }
+
+    /// The bytes `part` of the key's value, as far as it has them. Only those are read.
+    pub fn get_part(
+        &self,
+        key: impl AsRef<[u8]>,
+        part: impl RangeBounds<usize>,
+    ) -> Result<Option<Vec<u8>>> {
+        let mut value = Vec::new();
+        Ok(self.read(key.as_ref(), part_of(&part), &mut value)?.then_some(value))
+    }
+
+    /// Lends `f` the bytes `part` of the key's value, as far as it has them.
+    pub fn get_part_with<T>(
+        &self,
+        key: impl AsRef<[u8]>,
+        part: impl RangeBounds<usize>,
+        f: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>> {
+        let mut value = Scratch::take();
+        Ok(self.read(key.as_ref(), part_of(&part), &mut value)?.then(|| f(&value)))
+    }
+
+    /// The values of many keys at one moment, in the keys' order. This is much faster than one
+    /// `get` after another, as the waits for memory and for the SSD overlap.
+    pub fn get_many<K: AsRef<[u8]>>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Vec<u8>>>> {
+        let mut values = Vec::new();
+        self.get_many_with(keys, |_, value| values.push(value.map(<[u8]>::to_vec)))?;
+        Ok(values)
+    }
+
+    /// Like [`get_many`](Self::get_many), but lends each value to `f`, with its key's position.
+    pub fn get_many_with<K: AsRef<[u8]>>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        f: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        self.db.snapshot().get_many_with(self, keys, f)
+    }
+
+    /// Sets the key's value.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Action::Put { key: key.as_ref(), value: value.as_ref() }).map(drop)
+    }
+
+    /// Sets many keys in one commit, all or none. Of two rows with one key, the later counts.
+    pub fn put_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<()> {
+        let mut size = 0;
+        let within_limit = |(key, value): (K, V)| {
+            size += key.as_ref().len() + value.as_ref().len() + Limits::PER_OPERATION;
+            self.db.0.limits.check(Limit::Transaction, size).map(|()| (key, value))
+        };
+        let rows = rows.into_iter().map(within_limit).collect::<Result<Vec<_>>>()?;
+        self.write_many(
+            &rows.iter().map(|(key, value)| (key.as_ref(), value.as_ref())).collect::<Vec<_>>(),
+        )
+    }
+
+    /// Overwrites `bytes` at `offset` of the key's value, and tells whether the key was there. Only
+    /// those bytes are logged and written.
+    ///
+    /// # Errors
+    /// [`Error::PatchPastEnd`] if the value ends before the patch does.
+    pub fn patch(
+        &self,
+        key: impl AsRef<[u8]>,
+        offset: usize,
+        bytes: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        let bytes = bytes.as_ref();
+        match self.write(Action::Patch { key: key.as_ref(), offset, bytes })? {
+            Patched::TooShort { value_len } => {
+                Err(Error::PatchPastEnd { end: offset + bytes.len(), value_len })
+            }
+            patched => Ok(patched == Patched::Done),
+        }
+    }
+
+    /// Removes the key, if it is there.
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(Action::Delete { key: key.as_ref() }).map(drop)
+    }
+
+    /// Removes all keys in `range`, in one commit. Other writers wait meanwhile, and open snapshots
+    /// expire if the rows are more than [`Limit::History`].
+    ///
+    /// # Errors
+    /// [`Error::Unsupported`] if the table is not ordered.
+    pub fn delete_range(&self, range: impl KeyRange) -> Result<()> {
+        let span = self.with_open(|_, table| Span::of(table, &range))?;
+        let (lower, upper) = span.bytes();
+        self.write(Action::DeleteRange { lower, upper }).map(drop)
+    }
+
+    /// Sets the key's value unless it has one, and tells whether it was set.
+    pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.swap(key.as_ref(), None, Some(value.as_ref()), Part::NONE)?.is_ok())
+    }
+
+    /// Sets the key's value to `new` if it is `expected`; `None` stands for an absent key in both.
+    /// If it is something else, nothing changes and that comes back as the inner error.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<Result<(), Option<Vec<u8>>>> {
+        self.swap(key.as_ref(), expected, new, Part::ALL)
+    }
+
+    /// All rows as they are now: in key order if the table is ordered, and else in an order of its own.
+    pub fn iter(&self) -> Iter<'static> {
+        Iter::new(Source::own(&self.db), self, None)
+    }
+
+    /// The rows in `range` as they are now, in key order. An unordered table gives an error instead.
+    pub fn range(&self, range: impl KeyRange) -> Iter<'static> {
+        Iter::new(Source::own(&self.db), self, Some(&range))
+    }
+
+    /// The rows whose keys start with `prefix`, as [`range`](Self::range) gives them.
+    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Iter<'static> {
+        self.range(prefix_range(prefix.as_ref()))
+    }
+
+    /// Counts the table's pages and records, and checks its structure. That reads all of it, and
+    /// writers wait meanwhile.
+    pub fn stats(&self) -> Result<TableStats> {
+        self.with_open(|engine, table| {
+            let all = StripeSet::all();
+            let _no_writers = engine.stripes.lock(&all);
+            Ok(TableStats::of(table.method.inspect(&mut |_| {})?))
+        })
+    }
+
+    /// The table in `tables`, if it had not been dropped at `time`.
+    #[inline]
+    pub(crate) fn find_at<'a>(&self, tables: &'a Tables, time: u64) -> Result<&'a OpenTable> {
+        match tables.get(&self.id) {
+            Some(table) if table.exists_at(time) => Ok(table),
+            _ => Err(Error::NoSuchTable(self.name.to_string())),
+        }
+    }
+
+    /// Refuses an action whose key or value the table cannot store.
+    #[inline]
+    pub(crate) fn check(&self, table: &OpenTable, action: Action<'_>) -> Result<()> {
+        action.key().map(|key| self.check_key(table, key)).transpose()?;
+        match action {
+            Action::Put { value, .. } => self.db.0.limits.check(Limit::Value, value.len()),
+            Action::Patch { offset, bytes, .. } => {
+                self.db.0.limits.check(Limit::Value, offset.saturating_add(bytes.len()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn check_key(&self, table: &OpenTable, key: &[u8]) -> Result<()> {
+        self.db.0.limits.check(Limit::Key, key.len())?;
+        table.method.accepts(key).map_err(|reason| Error::Unsupported { index: self.index, reason })
+    }
+
+    #[inline]
+    fn with_open<T>(&self, call: impl FnOnce(&Engine, &OpenTable) -> Result<T>) -> Result<T> {
+        self.db.0.with_engine(|engine| {
+            call(engine, self.find_at(&engine.catalog.tables(), OpenTable::NOW)?)
+        })
+    }
+
+    fn read(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
+        self.with_open(|engine, table| {
+            self.check_key(table, key)?;
+            Ok(engine.get(table, key, part, out)?.is_some())
+        })
+    }
+
+    fn write(&self, action: Action<'_>) -> Result<Patched> {
+        self.with_open(|engine, table| {
+            self.check(table, action)?;
+            engine.commit(&[Write { table, action }], self.durability, Condition::Always)
+        })
+    }
+
+    fn write_many(&self, rows: &[(&[u8], &[u8])]) -> Result<()> {
+        self.with_open(|engine, table| {
+            let write = |&(key, value)| {
+                let action = Action::Put { key, value };
+                self.check(table, action).map(|()| Write { table, action })
+            };
+            let writes = rows.iter().map(write).collect::<Result<Vec<_>>>()?;
+            if writes.is_empty() {
+                return Ok(());
+            }
+            let first_keys: Vec<_> =
+                rows.iter().take(View::PREFETCHED_KEYS).map(|&(key, _)| key).collect();
+            table.method.prefetch(&first_keys, true)?;
+            engine.commit(&writes, self.durability, Condition::Always).map(drop)
+        })
+    }
+
+    /// Compares `compared` of the key's value with `expected`, and swaps.
+    fn swap(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+        compared: Part,
+    ) -> Result<Result<(), Option<Vec<u8>>>> {
+        self.with_open(|engine, table| {
+            let action = new.map_or(Action::Delete { key }, |value| Action::Put { key, value });
+            self.check(table, action)?;
+            let found = Cell::new(None);
+            let is_expected = || {
+                let mut value = Scratch::take();
+                let current = table.method.get(key, compared, &mut value)?.map(|_| &value[..]);
+                found.set(current.filter(|_| current != expected).map(<[u8]>::to_vec));
+                Ok(current == expected)
+            };
+            match engine.commit(
+                &[Write { table, action }],
+                self.durability,
+                Condition::If(&is_expected),
+            ) {
+                Err(Error::Conflict) => Ok(Err(found.take())),
+                outcome => outcome.map(|_| Ok(())),
+            }
+        })
+    }
+}
+
+#[inline]
+pub(crate) fn part_of(range: &impl RangeBounds<usize>) -> Part {
+    let offset = match range.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => usize::MAX,
+    };
+    Part { offset, len: end.saturating_sub(offset) }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Table")
+            .field("name", &self.name)
+            .field("index", &self.index)
+            .finish_non_exhaustive()
+    }
+}

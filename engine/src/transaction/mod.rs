@@ -1,0 +1,234 @@
+//! Optimistic transactions: read a view, buffer the writes, and commit if nothing read has changed.
+
+mod read_set;
+mod write_set;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tercet_access::Part;
+
+pub(crate) use self::read_set::ReadSet;
+pub(crate) use self::write_set::WriteSet;
+use crate::catalog::OpenTable;
+use crate::commit::Condition;
+use crate::engine::Engine;
+use crate::limits::Limits;
+use crate::record::Action;
+use crate::scan::Source;
+use crate::scratch::Scratch;
+use crate::snapshot::reading_calls;
+use crate::span::{Key, Span};
+use crate::view::{View, copy_part};
+use crate::{Database, Durability, Error, KeyRange, Limit, Result, Table};
+
+/// The conflicts after which a transaction is given priority, and after which it is given up.
+const LOSSES_BEFORE_PRIORITY: u32 = 3;
+const MAX_LOSSES: u32 = 64;
+
+/// The least time that priority lasts for.
+const MIN_PRIORITY: Duration = Duration::from_millis(20);
+
+/// A serializable transaction, from [`Database::transact`] or [`Database::begin`].
+///
+/// It reads all tables as they were when it began, with its own writes on top. Nobody else sees
+/// those until it commits, and it holds no lock meanwhile. Dropping it aborts it.
+///
+/// # Errors
+/// A call fails as one on a [`Table`] or a [`Snapshot`](crate::Snapshot) does, and if it would take
+/// the transaction past [`Limit::Transaction`]. The transaction is unchanged then, and can go on.
+pub struct Transaction {
+    pub(crate) view: View,
+    pub(crate) work: Mutex<Work>,
+}
+
+/// What a transaction has done so far.
+pub(crate) struct Work {
+    pub(crate) reads: ReadSet,
+    pub(crate) writes: WriteSet,
+    /// As [`Limit::Transaction`] counts it.
+    size: usize,
+    durability: Durability,
+}
+
+impl Work {
+    /// Counts one more operation, on this many bytes.
+    pub(crate) fn grow(&mut self, limits: &Limits, bytes: usize) -> Result<()> {
+        let size = self.size + bytes + Limits::PER_OPERATION;
+        limits.check(Limit::Transaction, size).map(|()| self.size = size)
+    }
+}
+
+impl Transaction {
+    pub(crate) fn new(db: &Database) -> Self {
+        let work = Work {
+            reads: ReadSet::default(),
+            writes: WriteSet::default(),
+            size: 0,
+            durability: db.0.durability,
+        };
+        Self { view: View::new(db), work: Mutex::new(work) }
+    }
+
+    reading_calls!();
+
+    /// Sets the key's value.
+    pub fn put(&self, table: &Table, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(table, key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Removes the key, if it is there.
+    pub fn delete(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(table, key.as_ref(), None)
+    }
+
+    /// Overwrites `bytes` at `offset` of the key's value, and tells whether the key was there. This
+    /// reads the key.
+    ///
+    /// # Errors
+    /// [`Error::PatchPastEnd`] if the value ends before the patch does.
+    pub fn patch(
+        &self,
+        table: &Table,
+        key: impl AsRef<[u8]>,
+        offset: usize,
+        bytes: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        let (key, bytes) = (key.as_ref(), bytes.as_ref());
+        self.view.with_table(table, |engine, open| {
+            table.check(open, Action::Patch { key, offset, bytes })?;
+            let (key, work, end) =
+                (Key::new(open, key), &mut *self.work.lock(), offset + bytes.len());
+            let mut stored = Scratch::take();
+            let own = work.writes.get(open.id, &key).map(|value| value.map(<[u8]>::len));
+            let len = own.map_or_else(
+                || self.read_stored(engine, open, work, &key, Part::ALL, &mut stored),
+                Ok,
+            )?;
+            let Some(value_len) = len else { return Ok(false) };
+            if end > value_len {
+                return Err(Error::PatchPastEnd { end, value_len });
+            }
+            if own.is_none() {
+                work.grow(self.limits(), key.bytes.len() + value_len)?;
+                work.writes.copy_stored(open, key.clone(), &stored, offset);
+            }
+            work.writes.patch(open, &key, offset, bytes);
+            Ok(true)
+        })
+    }
+
+    /// Removes all keys in `range`, as [`Table::delete_range`] does.
+    pub fn delete_range(&self, table: &Table, range: impl KeyRange) -> Result<()> {
+        self.view.with_table(table, |_, open| {
+            let (span, mut work) = (Span::of(open, &range)?, self.work.lock());
+            work.grow(self.limits(), span.size())?;
+            work.writes.delete_span(open, span);
+            Ok(())
+        })
+    }
+
+    /// Sets what the commit survives. By default that is the database's setting.
+    pub fn set_durability(&self, durability: Durability) {
+        self.work.lock().durability = durability;
+    }
+
+    /// Makes all the writes, at once. A transaction that has only read always succeeds.
+    ///
+    /// # Errors
+    /// [`Error::Conflict`] if another commit has changed a key or a range that this one has read.
+    /// Also as a write on a [`Table`].
+    pub fn commit(mut self) -> Result<()> {
+        let work = self.work.get_mut();
+        if work.writes.is_empty() {
+            return Ok(());
+        }
+        self.view.db.0.with_engine(|engine| {
+            let condition = Condition::Unchanged(&self.view.point, &work.reads);
+            engine.commit(
+                &work.writes.to_writes(&engine.catalog.tables())?,
+                work.durability,
+                condition,
+            )
+        })?;
+        self.view.ended = true;
+        Ok(())
+    }
+
+    fn read(&self, table: &Table, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
+        self.view.with_table(table, |engine, open| {
+            table.check_key(open, key)?;
+            let (key, work) = (Key::new(open, key), &mut *self.work.lock());
+            let found = match work.writes.get(open.id, &key) {
+                Some(own) => copy_part(own, part, out),
+                None => self.read_stored(engine, open, work, &key, part, out)?,
+            };
+            Ok(found.is_some())
+        })
+    }
+
+    /// Reads a key that the transaction has not written, and remembers that it did.
+    fn read_stored(
+        &self,
+        engine: &Engine,
+        table: &OpenTable,
+        work: &mut Work,
+        key: &Key,
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        work.grow(self.limits(), key.bytes.len())?;
+        work.reads.add_key(table.id, key);
+        self.view.get(engine, table, &key.bytes, part, out)
+    }
+
+    fn write(&self, table: &Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.view.with_table(table, |_, open| {
+            table.check(
+                open,
+                value.map_or(Action::Delete { key }, |value| Action::Put { key, value }),
+            )?;
+            let mut work = self.work.lock();
+            work.grow(self.limits(), key.len() + value.map_or(0, <[u8]>::len))?;
+            work.writes.put(open, Key::new(open, key), value);
+            Ok(())
+        })
+    }
+
+    fn source(&self) -> Source<'_> {
+        Source::Transaction(self)
+    }
+
+    fn limits(&self) -> &Limits {
+        &self.view.db.0.limits
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
+
+/// Runs `work` in one transaction after another, until one commits.
+pub(crate) fn run<T, E: From<Error>>(
+    db: &Database,
+    mut work: impl FnMut(&Transaction) -> Result<T, E>,
+) -> Result<T, E> {
+    let mut longest = Duration::ZERO;
+    for losses in 0..MAX_LOSSES {
+        let _priority = (losses >= LOSSES_BEFORE_PRIORITY)
+            .then(|| db.0.priority.claim((longest * 4).max(MIN_PRIORITY * losses)));
+        // Most transactions never lose, and need not look at the clock.
+        let start = (losses > 0).then(Instant::now);
+        let transaction = Transaction::new(db);
+        let value = work(&transaction)?;
+        longest = longest.max(start.map_or(Duration::ZERO, |start| start.elapsed()));
+        match transaction.commit() {
+            Err(Error::Conflict) => {}
+            outcome => return outcome.map(|()| value).map_err(E::from),
+        }
+    }
+    Err(Error::Conflict.into())
+}

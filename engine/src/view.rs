@@ -1,0 +1,98 @@
+//! Reading as of one time: what snapshots, transactions and iterators have in common.
+
+use std::sync::Arc;
+
+use tercet_access::Part;
+
+use crate::catalog::OpenTable;
+use crate::commit::Stripe;
+use crate::engine::Engine;
+use crate::history::Viewpoint;
+
+use crate::span::Key;
+use crate::{Database, Error, Result, Table};
+
+pub(crate) struct View {
+    pub(crate) db: Database,
+    pub(crate) point: Viewpoint,
+    /// Whether the history has forgotten the view already.
+    pub(crate) ended: bool,
+}
+
+impl View {
+    /// The most keys whose pages are fetched together.
+    pub(crate) const PREFETCHED_KEYS: usize = 64;
+
+    pub(crate) fn new(db: &Database) -> Self {
+        Self { db: db.clone(), point: db.0.history.begin_view(), ended: false }
+    }
+
+    /// Calls `call` with the table as of the view's time.
+    #[inline]
+    pub(crate) fn with_table<T>(
+        &self,
+        table: &Table,
+        call: impl FnOnce(&Engine, &OpenTable) -> Result<T>,
+    ) -> Result<T> {
+        if !Arc::ptr_eq(&self.db.0, &table.db.0) {
+            return Err(Error::Invalid(format!(
+                "table {:?} belongs to another open database",
+                table.name()
+            )));
+        }
+        self.db.0.with_engine(|engine| {
+            call(engine, table.find_at(&engine.catalog.tables(), self.point.time)?)
+        })
+    }
+
+    /// Replaces `out` with `part` of the value that `key` had, and gives that value's length.
+    #[inline]
+    pub(crate) fn get(
+        &self,
+        engine: &Engine,
+        table: &OpenTable,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        let (history, time) = (&*engine.history, self.point.time);
+        if !self.point.await_key(table, key) {
+            return Err(engine.unreadable());
+        }
+        let mut found = table.method.get(key, part, out)?;
+        if history.now() > time
+            && engine.stripes.time(Stripe::of(table.id, key)) > time
+            && let Some(value) = history.lock().value_at(time, table.id, &Key::new(table, key))
+        {
+            found = copy_part(value, part, out);
+        }
+        history.check_alive(&self.point).map(|()| found)
+    }
+
+    /// Fetches the pages of some keys together.
+    pub(crate) fn prefetch(&self, table: &Table, keys: &[&[u8]]) -> Result<()> {
+        self.with_table(table, |_, open| {
+            keys.iter().try_for_each(|key| table.check_key(open, key))?;
+            Ok(open.method.prefetch(keys, false)?)
+        })
+    }
+
+    /// Ends the view before it is dropped. Nothing may be read through it afterwards.
+    pub(crate) fn end(&mut self) {
+        if !std::mem::replace(&mut self.ended, true) {
+            self.db.0.history.end_view(&self.point);
+        }
+    }
+}
+
+impl Drop for View {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
+/// Replaces `out` with `part` of a value, and gives the value's length.
+pub(crate) fn copy_part(value: Option<&[u8]>, part: Part, out: &mut Vec<u8>) -> Option<usize> {
+    out.clear();
+    value.inspect(|value| out.extend_from_slice(&value[part.within(value.len())])).map(<[u8]>::len)
+}
