@@ -1,0 +1,159 @@
+//! The options that every subcommand takes, and the database that they open.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use tempfile::TempDir;
+use tercet::{Builder, Database, Durability, Index, Io, PmemMode};
+
+use crate::output::note;
+use crate::units::{parse_duration, parse_size};
+
+/// The tiers of a scratch database, unless they are given.
+const SCRATCH_DRAM: u64 = 32 << 20;
+const SCRATCH_PMEM: u64 = 64 << 20;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Database options")]
+pub struct Options {
+    /// The database directory [default for the drivers: a scratch one in $TMPDIR or /var/tmp]
+    #[arg(long, value_name = "DIR")]
+    pub db: Option<PathBuf>,
+
+    /// The DRAM budget, such as 64M or 1.5G [default: 256M; 32M for a scratch database]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
+    dram: Option<u64>,
+
+    /// The size of the middle tier; 0 for none [default: as the database was last opened; 64M for
+    /// a scratch database]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
+    pmem: Option<u64>,
+
+    /// The middle tier's file [default: inside DIR]
+    #[arg(long, value_name = "FILE")]
+    pmem_path: Option<PathBuf>,
+
+    /// What that file is trusted with [default: as before, or auto; emulated for a scratch database]
+    #[arg(long, value_name = "MODE", ignore_case = true,
+          value_parser = one_of(&[PmemMode::Auto, PmemMode::Dax, PmemMode::Volatile, PmemMode::Emulated]))]
+    pmem_mode: Option<PmemMode>,
+
+    /// A delay for each block read from emulated PMem; 300ns resembles Optane
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pmem_latency: Option<Duration>,
+
+    /// What a commit survives: any crash, a crash of the process, or nothing until a checkpoint
+    #[arg(long, value_name = "LEVEL", default_value = "sync", ignore_case = true,
+          value_parser = one_of(&[Durability::Sync, Durability::Buffered, Durability::Unlogged]))]
+    durability: Durability,
+
+    /// How pages reach the SSD
+    #[arg(long, value_name = "HOW", default_value = "auto", ignore_case = true,
+          value_parser = one_of(&[Io::Auto, Io::Uring, Io::Sync]))]
+    io: Io,
+
+    /// Move whole pages between DRAM and PMem
+    #[arg(long)]
+    no_cache_lines: bool,
+
+    /// Give every page in DRAM a full frame
+    #[arg(long)]
+    no_mini_pages: bool,
+
+    /// Find every page through the page table
+    #[arg(long)]
+    no_swizzling: bool,
+}
+
+/// Reads one of `choices`, by the name that it is displayed with.
+fn one_of<T: Copy + ToString + Send + Sync>(
+    choices: &'static [T],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(T::to_string)).try_map(|name| {
+        choices
+            .iter()
+            .copied()
+            .find(|choice| choice.to_string().eq_ignore_ascii_case(&name))
+            .ok_or("it is unknown")
+    })
+}
+
+/// Reads a kind of index.
+pub fn index_parser() -> impl TypedValueParser<Value = Index> {
+    one_of(Index::ALL)
+}
+
+/// Whether a command may create the database.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    Create,
+    Existing,
+}
+
+/// An open database. A scratch one is removed when this is dropped.
+pub struct Session {
+    pub db: Database,
+    scratch: Option<TempDir>,
+}
+
+impl Options {
+    /// Opens the database in `--db`, or else a scratch one.
+    pub fn open_or_scratch(&self, intent: Intent) -> Result<Session> {
+        if self.db.is_some() || intent == Intent::Existing {
+            return self.open(intent);
+        }
+        // /tmp is often in memory, which would make the SSD tier a fiction.
+        let var_tmp = std::env::var_os("TMPDIR")
+            .is_none()
+            .then(|| TempDir::with_prefix_in("tercet-", "/var/tmp").ok());
+        let dir = var_tmp.flatten().map_or_else(|| TempDir::with_prefix("tercet-"), Ok);
+        let dir = dir.context("cannot make a scratch directory; give --db or set TMPDIR")?;
+        let defaults = Database::builder()
+            .dram(SCRATCH_DRAM)
+            .pmem_size(SCRATCH_PMEM)
+            .pmem_mode(PmemMode::Emulated);
+        Ok(Session::new(self.apply_to(defaults).open(dir.path())?, Some(dir))?)
+    }
+
+    /// Opens the database in `--db`.
+    pub fn open(&self, intent: Intent) -> Result<Session> {
+        let dir =
+            self.db.as_ref().context("this needs a database: name its directory with --db")?;
+        Ok(Session::new(
+            self.apply_to(Database::builder()).create(intent == Intent::Create).open(dir)?,
+            None,
+        )?)
+    }
+
+    fn apply_to(&self, builder: Builder) -> Builder {
+        let builder = self.dram.into_iter().fold(builder, Builder::dram);
+        let builder = self.pmem.into_iter().fold(builder, Builder::pmem_size);
+        let builder = self.pmem_path.iter().fold(builder, Builder::pmem_path);
+        let builder = self.pmem_mode.into_iter().fold(builder, Builder::pmem_mode);
+        let builder = self.pmem_latency.into_iter().fold(builder, Builder::pmem_latency);
+        builder
+            .durability(self.durability)
+            .io(self.io)
+            .cache_lines(!self.no_cache_lines)
+            .mini_pages(!self.no_mini_pages)
+            .swizzling(!self.no_swizzling)
+    }
+}
+
+impl Session {
+    fn new(db: Database, scratch: Option<TempDir>) -> tercet::Result<Self> {
+        db.stats()?
+            .io_fallback
+            .inspect(|reason| note(format_args!("I/O is slower than it could be: {reason}")));
+        Ok(Self { db, scratch })
+    }
+
+    /// Closes the database, and reports if that fails.
+    pub fn close(self) -> Result<()> {
+        let closed = self.db.close();
+        drop(self.scratch);
+        Ok(closed?)
+    }
+}

@@ -1,0 +1,55 @@
+//! Watching long work: a progress bar on a terminal, and Ctrl-C.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// Whether the user has asked the command to stop. It then winds down, and cleans up.
+pub struct Interrupt(Arc<AtomicBool>);
+
+impl Interrupt {
+    pub fn catch() -> Result<Self> {
+        let flag = Arc::default();
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            signal_hook::flag::register(signal, Arc::clone(&flag))?;
+        }
+        Ok(Self(flag))
+    }
+
+    pub fn is_raised(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+/// A bar that is drawn only if standard error is a terminal.
+pub fn bar(label: &str, total: Option<u64>) -> Result<ProgressBar> {
+    let template = match total {
+        Some(_) => "{prefix:>5} [{wide_bar}] {human_pos}/{human_len}, {eta} left",
+        None => "{prefix:>5} {spinner} {human_pos} in {elapsed}",
+    };
+    let style = ProgressStyle::with_template(template)?.progress_chars("=> ");
+    Ok(total
+        .map_or_else(ProgressBar::no_length, ProgressBar::new)
+        .with_style(style)
+        .with_prefix(label.to_owned()))
+}
+
+/// Runs `work`, and meanwhile, on another thread, `poll` twenty times a second.
+pub fn watch<T>(work: impl FnOnce() -> T, poll: impl Fn() + Send) -> T {
+    let (working, done) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while done.recv_timeout(POLL) == Err(mpsc::RecvTimeoutError::Timeout) {
+                poll();
+            }
+        });
+        let _until_the_work_ends = working;
+        work()
+    })
+}

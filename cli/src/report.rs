@@ -1,0 +1,90 @@
+//! The engine's side of a driver's report: how it was set up, and what each tier served in a phase.
+
+use std::fmt;
+
+use serde_json::{Map, Value, json};
+use tercet::{Counter, Counters, Database, Stats};
+
+pub struct EngineReport {
+    stats: Stats,
+    counters: Counters,
+}
+
+impl EngineReport {
+    /// Runs a phase, and reports what the engine did meanwhile.
+    pub fn around<T>(db: &Database, phase: impl FnOnce() -> T) -> tercet::Result<(T, Self)> {
+        let before = db.stats()?.counters;
+        let outcome = phase();
+        let stats = db.stats()?;
+        Ok((outcome, Self { counters: stats.counters.since(&before), stats }))
+    }
+
+    /// Adds the fields `engine`, `tiers` and `counters`.
+    pub fn add_to(&self, object: &mut Value) {
+        let counters =
+            self.counters.iter().map(|(counter, count)| (counter.name().to_owned(), count.into()));
+        let tiers = self.tiers().map(|(name, served, share)| {
+            (name.to_lowercase(), json!({"pages_served": served, "percent": share}))
+        });
+        object["engine"] = self
+            .setup()
+            .into_iter()
+            .map(|(name, _, value)| (name.to_owned(), value))
+            .collect::<Map<_, _>>()
+            .into();
+        object["tiers"] = Map::from_iter(tiers).into();
+        object["counters"] = Map::from_iter(counters).into();
+    }
+
+    /// Each fact's name in JSON, its name in text, and its value.
+    fn setup(&self) -> [(&'static str, &'static str, Value); 8] {
+        let stats = &self.stats;
+        [
+            ("io", "IO", stats.io.to_string().into()),
+            ("direct_io", "DirectIO", stats.direct_io.into()),
+            ("simd", "SIMD", stats.simd.into()),
+            (
+                "pmem_mode",
+                "PMemMode",
+                stats.pmem_mode.map_or("none".into(), |mode| mode.to_string()).into(),
+            ),
+            ("survives", "CommitSurvives", stats.survives.to_string().into()),
+            ("page_bytes", "Data(bytes)", stats.page_bytes.into()),
+            ("dram_frame_bytes", "DRAMFrames(bytes)", stats.dram.capacity.into()),
+            ("pmem_slot_bytes", "PMemSlots(bytes)", stats.pmem.capacity.into()),
+        ]
+    }
+
+    /// The page accesses that each tier served, and their percentage of all.
+    fn tiers(&self) -> [(&'static str, u64, f64); 3] {
+        let count = |counter| self.counters.get(counter);
+        let served = [
+            ("DRAM", count(Counter::SwizzledHits) + count(Counter::TableHits)),
+            ("PMem", count(Counter::PmemHits)),
+            ("SSD", count(Counter::SsdPagesRead)),
+        ];
+        let all = served.iter().map(|(_, pages)| pages).sum::<u64>().max(1);
+        served.map(|(name, pages)| (name, pages, (pages as f64 * 1e4 / all as f64).round() / 100.0))
+    }
+}
+
+/// In the style of YCSB's report.
+impl fmt::Display for EngineReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (_, name, value) in self.setup() {
+            writeln!(
+                f,
+                "[ENGINE], {name}, {}",
+                value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+            )?;
+        }
+        for (counter, count) in self.counters.iter().filter(|&(_, count)| count > 0) {
+            writeln!(f, "[COUNTERS], {}, {count}", counter.name())?;
+        }
+        for (name, pages, share) in self.tiers() {
+            writeln!(f, "[{}], PagesServed, {pages}", name.to_uppercase())?;
+            writeln!(f, "[{}], PagesServed(%), {share:.2}", name.to_uppercase())?;
+        }
+        Ok(())
+    }
+}

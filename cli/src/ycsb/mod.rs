@@ -1,0 +1,217 @@
+//! `tercet ycsb`: YCSB's command line, on a Tercet table.
+
+mod store;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde_json::{Map, Value, json};
+use tercet::{Database, Index, Table};
+use tercet_ycsb::{Control, Measurement, Phase, Properties, Report, Workload};
+
+use self::store::TableStore;
+use crate::Outcome;
+use crate::database::{self, Intent};
+use crate::output::note;
+use crate::progress::{self, Interrupt};
+use crate::report::EngineReport;
+
+/// Records of 1 KB that take more than twice a scratch database's DRAM and PMem together.
+const DEFAULTS: [(&str, &str); 2] = [("recordcount", "150000"), ("operationcount", "150000")];
+
+/// Run a YCSB workload
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tercet ycsb                                     workload a, on a scratch database
+  tercet ycsb -P b -threads 4 --index plush
+  tercet ycsb load --db data -P myworkload -p recordcount=1000000
+  tercet ycsb run  --db data -P myworkload -p recordcount=1000000")]
+pub struct Args {
+    /// The one phase to go through [default: load, then run]
+    phase: Option<PhaseName>,
+
+    /// A workload file, or a built-in workload from a to f [default: a, unless -p sets a proportion]
+    #[arg(short = 'P', value_name = "FILE|a..f")]
+    workloads: Vec<PathBuf>,
+
+    /// A property; recordcount and operationcount are 150000 by default
+    #[arg(short = 'p', value_name = "NAME=VALUE")]
+    properties: Vec<String>,
+
+    /// Client threads; also written -threads [default: 1]
+    #[arg(long, value_name = "N", overrides_with = "threads", allow_hyphen_values = true)]
+    threads: Option<String>,
+
+    /// Operations per second in all; also written -target [default: no limit]
+    #[arg(long, value_name = "N", overrides_with = "target", allow_hyphen_values = true)]
+    target: Option<String>,
+
+    /// Print status lines to standard error
+    #[arg(short = 's')]
+    status: bool,
+
+    /// The table's index [default: the one it has, or btree]
+    #[arg(long, value_name = "KIND", value_parser = database::index_parser(), ignore_case = true)]
+    index: Option<Index>,
+
+    /// Print one JSON object for each phase
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    database: database::Options,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum PhaseName {
+    Load,
+    Run,
+}
+
+pub fn run(args: &Args) -> Result<Outcome> {
+    let workload = Workload::new(&args.properties()?)?;
+    workload.warnings().iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    let only = args.phase.map(|name| match name {
+        PhaseName::Load => Phase::Load,
+        PhaseName::Run => Phase::Run,
+    });
+    let phases =
+        only.or(workload.phase()).map_or(vec![Phase::Load, Phase::Run], |phase| vec![phase]);
+    let intent = if phases == [Phase::Run] { Intent::Existing } else { Intent::Create };
+    workload.check(&store::capabilities(args.index.unwrap_or_default()))?;
+
+    let interrupt = Interrupt::catch()?;
+    let session = args.database.open_or_scratch(intent)?;
+    let store = TableStore(open_table(&session.db, workload.table(), args.index, intent)?);
+    let mut out: Box<dyn Write> = match workload.export_file() {
+        Some(path) => Box::new(
+            File::create(path)
+                .with_context(|| format!("cannot create the export file {path:?}"))?,
+        ),
+        None => Box::new(io::stdout()),
+    };
+
+    let mut outcome = Outcome::Done;
+    for phase in phases {
+        let (report, engine) =
+            EngineReport::around(&session.db, || execute(&workload, phase, &store, &interrupt))?;
+        let report = report?;
+        if args.json {
+            writeln!(out, "{}", to_json(&report, store.0.index(), &engine))?;
+        } else {
+            write!(
+                out,
+                "[OVERALL], Phase, {}\n{report}[ENGINE], Index, {}\n{engine}",
+                name_of(phase),
+                store.0.index()
+            )?;
+        }
+        if report.failed() > 0 {
+            let first = report.first_error().or(report.first_failure()).unwrap_or_default();
+            note(format_args!("{} operations failed; the first: {first}", report.failed()));
+            outcome = Outcome::Negative;
+        }
+        if interrupt.is_raised() {
+            outcome = Outcome::Interrupted;
+        }
+        if outcome != Outcome::Done {
+            break;
+        }
+    }
+    session.close().map(|()| outcome)
+}
+
+impl Args {
+    fn properties(&self) -> Result<Properties> {
+        let mut properties = Properties::new();
+        DEFAULTS.iter().for_each(|(name, value)| properties.set_default(name, value));
+        self.workloads.iter().try_for_each(|workload| properties.add_workload(workload))?;
+        self.properties.iter().try_for_each(|pair| properties.set_pair(pair))?;
+        if self.workloads.is_empty()
+            && !self.properties.iter().any(|pair| pair.to_lowercase().contains("proportion"))
+        {
+            properties.add_workload("a")?;
+        }
+        let flags = [
+            ("threadcount", self.threads.as_deref()),
+            ("target", self.target.as_deref()),
+            ("status", self.status.then_some("true")),
+        ];
+        for (name, value) in flags {
+            value.inspect(|value| properties.set(name, value));
+        }
+        Ok(properties)
+    }
+}
+
+fn open_table(db: &Database, name: &str, index: Option<Index>, intent: Intent) -> Result<Table> {
+    let index = match db.open_table(name) {
+        Ok(table) => index.unwrap_or(table.index()),
+        Err(tercet::Error::NoSuchTable(_)) if intent == Intent::Create => index.unwrap_or_default(),
+        Err(error) => return Err(error).context("load the workload first"),
+    };
+    Ok(db.table(name, index)?)
+}
+
+fn execute(
+    workload: &Workload,
+    phase: Phase,
+    store: &TableStore,
+    interrupt: &Interrupt,
+) -> Result<Report> {
+    let bar = progress::bar(name_of(phase), workload.operation_count(phase))?;
+    let mut control = Control::new();
+    if workload.reports_status() {
+        let bar = bar.clone();
+        control = control
+            .on_status(move |status| bar.suspend(|| drop(writeln!(io::stderr(), "{status}"))));
+    }
+    let poll = || {
+        bar.set_position(control.progress().done);
+        if interrupt.is_raised() {
+            control.stop();
+        }
+    };
+    let report = progress::watch(|| workload.execute(phase, store, &control), poll);
+    bar.finish_and_clear();
+    Ok(report?)
+}
+
+fn name_of(phase: Phase) -> &'static str {
+    match phase {
+        Phase::Load => "load",
+        Phase::Run => "run",
+    }
+}
+
+fn to_json(report: &Report, index: Index, engine: &EngineReport) -> Value {
+    let measurement = |measurement: &Measurement| {
+        let (latency, micros) =
+            (measurement.latency(), |time: std::time::Duration| time.as_nanos() as f64 / 1e3);
+        let mut times = json!({"mean": latency.mean_nanos().round() / 1e3, "min": micros(latency.min()), "max": micros(latency.max())});
+        for &percent in report.percentiles() {
+            times[format!("p{percent}")] = micros(latency.percentile(percent)).into();
+        }
+        let returns: Map<_, _> = measurement
+            .returns()
+            .map(|(code, count)| (code.name().to_owned(), count.into()))
+            .collect();
+        (
+            measurement.name(),
+            json!({"operations": latency.count(), "latency_us": times, "returns": returns}),
+        )
+    };
+    let mut object = json!({
+        "phase": name_of(report.phase()),
+        "operations": report.operations(),
+        "failed": report.failed(),
+        "throughput": report.throughput(),
+        "seconds": report.elapsed().as_secs_f64(),
+        "index": index.name(),
+        "measurements": report.measurements().map(measurement).collect::<Map<_, _>>(),
+    });
+    engine.add_to(&mut object);
+    object
+}
