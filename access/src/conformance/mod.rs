@@ -26,7 +26,8 @@ pub use concurrent::readers_and_scanners_beside_writers_see_only_current_values;
 pub use draw::{random_bytes, seeded};
 pub use model::{Change, Checked};
 pub use recovery::{
-    a_crash_leaves_exactly_the_last_checkpoint, dismantling_returns_every_page_across_reopens,
+    a_crash_leaves_exactly_the_last_checkpoint, a_failed_write_leaves_every_other_key,
+    dismantling_returns_every_page_across_reopens,
 };
 pub use rig::{Machine, Rig, Setup};
 pub use sequential::{
@@ -95,6 +96,7 @@ macro_rules! conformance_suite {
             prefetching_spares_later_reads_the_ssd
             readers_and_scanners_beside_writers_see_only_current_values
             a_crash_leaves_exactly_the_last_checkpoint
+            a_failed_write_leaves_every_other_key
             dismantling_returns_every_page_across_reopens
         );
     };

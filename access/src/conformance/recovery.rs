@@ -1,4 +1,4 @@
-//! The scenarios with power cuts.
+//! The scenarios with power cuts and failing disks.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
@@ -10,7 +10,7 @@ use super::draw::{self, random_bytes, seeded};
 use super::model::Model;
 use super::rig::WRITERS;
 use super::{Change, Checked, Rig, Setup, Subject};
-use crate::AccessMethod;
+use crate::{AccessMethod, Part};
 
 /// A checkpoint that is taken beside writers holds exactly the steps before its cut, whatever they
 /// do afterwards, and the index goes on from there.
@@ -66,6 +66,32 @@ pub fn a_crash_leaves_exactly_the_last_checkpoint<I: AccessMethod>(subject: Subj
             changes_of(subject, 0, rng.u64(..)).take(300).for_each(|change| checked.apply(change));
             checked.verify();
         }
+    }
+}
+
+/// When the disk fills under a write, wherever in its work that is, reads still find the other keys.
+pub fn a_failed_write_leaves_every_other_key<I: AccessMethod>(subject: Subject<I>) {
+    const KEYS: u64 = 1000;
+    let rng = &mut seeded();
+    let mut sound = Checked::new(subject, Setup::NO_PMEM, rng.u64(..));
+    (0..KEYS).for_each(|number| sound.apply(draw::put(rng, subject.mixed_key(number))));
+    sound.rig.checkpoint();
+
+    for _ in 0..12 {
+        let mut checked = Checked { rig: sound.rig.crash(), model: sound.model.clone() };
+        let Checked { rig, model } = &mut checked;
+        rig.fs.set_capacity(Some(0));
+        let failed = (0..100 * KEYS).find_map(|_| {
+            let key = subject.mixed_key(rng.u64(..3 * KEYS));
+            let change = draw::change(rng, key.clone());
+            let outcome = rig.manager.step().and_then(|step| change.apply(&rig.index, &step));
+            change.apply_to_model(model);
+            outcome.err().map(|error| (key, error))
+        });
+        let (key, error) = failed.expect("no write failed on a full disk");
+        rig.manager.stop(&error);
+        checked.model.remove(&key);
+        checked.model.keys().for_each(|key| checked.get(key, Part::ALL));
     }
 }
 

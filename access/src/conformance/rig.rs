@@ -63,7 +63,7 @@ impl Setup {
 pub struct Machine {
     /// The buffer manager.
     pub manager: Arc<BufferManager>,
-    fs: SimFileSystem,
+    pub(super) fs: SimFileSystem,
     setup: Setup,
     /// How many changes each writer has made. Checkpoints store it, and a restart brings it back.
     pub(super) progress: [AtomicU64; WRITERS],
@@ -187,6 +187,7 @@ impl<I: AccessMethod> Rig<I> {
                 (Some(upper), Direction::Backward) => Scan { upper, ..scan },
             };
             let more = self.index.scan(&batch, &mut rows).unwrap();
+            self.assert_in_order(last_key.as_deref(), &rows, scan.direction);
             assert!(rows.len() <= scan.limit, "a batch is past its limit");
             (0..rows.len())
                 .filter_map(|row| rows.get(row))
@@ -197,6 +198,17 @@ impl<I: AccessMethod> Rig<I> {
             assert!(!rows.is_empty(), "more rows are promised after none");
             last_key = rows.get(rows.len() - 1).map(|(key, _)| key.to_vec());
         }
+    }
+
+    /// Asserts that rows come by rank and then by key, from the key before them on.
+    fn assert_in_order(&self, before: Option<&[u8]>, rows: &Rows, direction: Direction) {
+        let keys = (0..rows.len()).filter_map(|row| Some(rows.get(row)?.0));
+        let places = before.into_iter().chain(keys).map(|key| (self.index.rank(key), key));
+        let is_in_order = match direction {
+            Direction::Forward => places.is_sorted_by(|one, next| one < next),
+            Direction::Backward => places.is_sorted_by(|one, next| one > next),
+        };
+        assert!(is_in_order, "rows are not in the order of their ranks and keys");
     }
 }
 
