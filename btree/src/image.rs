@@ -11,8 +11,8 @@ use tercet_bufmgr::{PAGE_SIZE, Page, PageId, WriteGuard};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::layout::{
-    CHILDREN, Flaw, HINTS_AT, Header, Hints, MAX_CHILDREN, MAX_INLINE_LEN, Record, Room, Slot, Tag,
-    Value, entry_size, head_of, shared_len,
+    CHILDREN, Flaw, HEADER_AT, HINTS_AT, Header, Hints, MAX_CHILDREN, MAX_INLINE_LEN, Record, Room,
+    Slot, Tag, Value, entry_size, head_of, shared_len,
 };
 
 pub(crate) struct Image {
@@ -33,7 +33,7 @@ impl Image {
 
     /// A copy of the node on `page`.
     pub(crate) fn of(page: &Page<'_>) -> Result<Self, Flaw> {
-        let header: Header = page.get(0);
+        let header: Header = page.get(HEADER_AT);
         header.check()?;
         let mut image = Self::blank(header);
         for area in image.areas() {
@@ -52,7 +52,7 @@ impl Image {
     /// Replaces all that is on `page` with this node.
     pub(crate) fn install(&self, page: &mut WriteGuard<'_>) {
         page.reset();
-        page.set(0, &self.header);
+        page.set(HEADER_AT, &self.header);
         for area in self.areas() {
             page.write(area.start, &self.bytes[area]);
         }

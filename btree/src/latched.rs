@@ -6,7 +6,7 @@
 use tercet_bufmgr::{Attempt, PageId, Result, Step, WriteGuard};
 
 use crate::image::Image;
-use crate::layout::{CHILDREN, HINTS_AT, Header, Hints, Record, Slot, Tag, Value};
+use crate::layout::{CHILDREN, HEADER_AT, HINTS_AT, Header, Hints, Record, Slot, Tag, Value};
 use crate::node::Node;
 
 pub(crate) struct Latched<'a> {
@@ -48,7 +48,7 @@ impl Latched<'_> {
             self.write_record(old.index, suffix, value);
             self.header.abandon(old.bytes().len());
         }
-        self.page.set(0, &self.header);
+        self.page.set(HEADER_AT, &self.header);
     }
 
     pub(crate) fn remove(&mut self, record: Record) {
@@ -100,6 +100,6 @@ impl Latched<'_> {
             self.page.set(HINTS_AT, &hints);
         }
         self.header.set_count(count);
-        self.page.set(0, &self.header);
+        self.page.set(HEADER_AT, &self.header);
     }
 }

@@ -1,8 +1,8 @@
 //! The bytes of a node. A page of zeros is not a node; numbers are little-endian.
 //!
 //! ```text
-//! | header | slots →      ← records | upper fence | lower fence | children (inner only) | hints |
-//!     16     8 each                                                      512 × 8          32 × 4
+//! | hints | header | slots →      ← records | upper fence | lower fence | children (inner only) |
+//!  32 × 4     16     8 each                                                      512 × 8
 //! ```
 //!
 //! A node is for the keys from its lower fence up to, but not including, its upper fence. An empty
@@ -14,7 +14,8 @@
 //!
 //! A lookup is led to the right node, so it needs only the prefix's length and never the fences. In
 //! a node of few records it reads the header, the slots right behind it, and one record. In a node of
-//! many, the hints, which can be fetched along with the header, first narrow the slots to a few lines.
+//! many, the hints first narrow the slots to a few lines. They lie beside the header, to be fetched
+//! with it and through the same entry of the TLB.
 
 use std::ops::Range;
 
@@ -34,10 +35,11 @@ pub(crate) type Flaw = &'static str;
 pub(crate) const LINE: usize = 64;
 
 pub(crate) const HINTS: usize = 32;
-pub(crate) const HINTS_AT: usize = PAGE_SIZE - size_of::<Hints>();
+pub(crate) const HINTS_AT: usize = 0;
+pub(crate) const HEADER_AT: usize = HINTS_AT + size_of::<Hints>();
 
 pub(crate) const MAX_CHILDREN: usize = 512;
-const CHILDREN_AT: usize = HINTS_AT - MAX_CHILDREN * References::WIDTH;
+const CHILDREN_AT: usize = PAGE_SIZE - MAX_CHILDREN * References::WIDTH;
 pub(crate) const CHILDREN: References = References::new(CHILDREN_AT, MAX_CHILDREN);
 
 /// The bytes that compacting must leave free, beyond those wanted. Otherwise the node is split, as
@@ -46,9 +48,10 @@ const SLACK: usize = 1024;
 
 const _: () = {
     assert!(size_of::<Header>() == 16 && size_of::<Slot>() == 8 && size_of::<Tag>() == 2);
+    assert!(HEADER_AT.is_multiple_of(LINE));
     // Any two entries fit between any fences, so a node that must split has two to split between.
-    let fixed = size_of::<Header>() + 2 * MAX_KEY_LEN + SLACK;
-    assert!(fixed + 2 * entry_size(MAX_INLINE_LEN, 0) <= HINTS_AT);
+    let fixed = Slot::at(0) + 2 * MAX_KEY_LEN + SLACK;
+    assert!(fixed + 2 * entry_size(MAX_INLINE_LEN, 0) <= PAGE_SIZE);
     assert!(fixed + 2 * entry_size(MAX_KEY_LEN, 0) <= CHILDREN_AT);
     assert!(MAX_KEY_LEN + size_of::<OverflowHandle>() <= MAX_INLINE_LEN);
 };
@@ -70,7 +73,7 @@ pub(crate) fn shared_len(one: &[u8], other: &[u8]) -> usize {
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub(crate) struct Header {
     /// The distance from the leaves.
     pub(crate) level: u8,
@@ -140,10 +143,10 @@ impl Header {
         self.dead.into()
     }
 
-    /// Where the bytes end that are neither children nor hints.
+    /// Where the fences end.
     #[inline]
     pub(crate) fn end(&self) -> usize {
-        if self.is_leaf() { HINTS_AT } else { CHILDREN_AT }
+        if self.is_leaf() { PAGE_SIZE } else { CHILDREN_AT }
     }
 
     #[inline]
@@ -269,7 +272,7 @@ impl Slot {
     /// Where slot `index` lies.
     #[inline]
     pub(crate) const fn at(index: usize) -> usize {
-        size_of::<Header>() + index * size_of::<Self>()
+        HEADER_AT + size_of::<Header>() + index * size_of::<Self>()
     }
 
     /// Where the key's suffix lies. The value follows it.
@@ -405,12 +408,11 @@ impl Hints {
     }
 
     /// The slots outside of which all heads differ from `head`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn narrow(&self, count: usize, head: u32) -> Range<usize> {
-        // Counting has no branches, and compiles to a few vector compares.
-        let below: u32 = self.0.iter().map(|hint| u32::from(hint.get() < head)).sum();
-        let up_to: u32 = self.0.iter().map(|hint| u32::from(hint.get() <= head)).sum();
-        let slot = |hints: u32| (hints as usize * Self::spacing(count)).min(count);
+        let below = self.0.partition_point(|hint| hint.get() < head);
+        let up_to = below + self.0[below..].iter().take_while(|hint| hint.get() == head).count();
+        let slot = |hints: usize| (hints * Self::spacing(count)).min(count);
         slot(below)..slot(up_to + 1)
     }
 }

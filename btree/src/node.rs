@@ -10,13 +10,15 @@ use std::ops::Range;
 use tercet_access::OverflowHandle;
 use tercet_bufmgr::{Access, Attempt, BufferManager, ReadGuard};
 
-use crate::layout::{CHILDREN, HEAD_LEN, HINTS_AT, Header, Hints, LINE, Record, Slot, head_of};
+use crate::layout::{
+    CHILDREN, HEAD_LEN, HEADER_AT, HINTS_AT, Header, Hints, LINE, Record, Slot, head_of,
+};
 
 /// The children that a walk along a level reads from SSD together.
 const READ_AHEAD: usize = 32;
 
-/// The most lines of slots that a search asks for at once; hints leave more only among equal heads.
-const SLOT_LINES: usize = 8;
+/// The most lines in a row that are worth asking for: past them, the CPU reads ahead by itself.
+const LINES_AT_ONCE: usize = 8;
 
 pub(crate) struct Node<'a> {
     pub(crate) page: ReadGuard<'a>,
@@ -33,20 +35,27 @@ pub(crate) struct Probe<'k> {
 impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn new(page: ReadGuard<'a>) -> Attempt<Self> {
-        let header: Header = page.get(0);
-        header.check().map_err(|flaw| page.reject(flaw))?;
-        Ok(Self { page, header })
+        let node = Self { header: page.get(HEADER_AT), page };
+        node.check(node.header.level)?;
+        Ok(node)
     }
 
-    /// The node on `page`, which a node on level `parent_level` refers to. Since levels fall, no
-    /// descent can go in a circle.
+    /// Becomes the child that is on `page`.
     #[inline(always)]
-    pub(crate) fn below(parent_level: u8, page: ReadGuard<'a>) -> Attempt<Self> {
-        let child = Self::new(page)?;
-        if child.header.level != parent_level.wrapping_sub(1) {
-            return Err(child.page.reject("the node's level does not match its parent's"));
+    pub(crate) fn enter(&mut self, page: ReadGuard<'a>) -> Attempt<()> {
+        let level = self.header.level.wrapping_sub(1);
+        self.page = page;
+        self.header = self.page.get(HEADER_AT);
+        self.check(level)
+    }
+
+    /// Checks the header. Since levels must fall, no descent can go in a circle.
+    #[inline(always)]
+    fn check(&self, level: u8) -> Attempt<()> {
+        if self.header.level != level {
+            return Err(self.page.reject("the node's level does not match its parent's"));
         }
-        Ok(child)
+        self.header.check().map_err(|flaw| self.page.reject(flaw))
     }
 
     /// How to load a child: an inner node whole, so that it can swizzle, and a leaf as `for_leaf`.
@@ -58,7 +67,7 @@ impl<'a> Node<'a> {
     /// Asks the CPU for child `index`'s latch, header and hints, so that the three misses overlap.
     #[inline(always)]
     pub(crate) fn prefetch_child(&self, index: usize) {
-        for offset in [0, HINTS_AT, HINTS_AT + LINE] {
+        for offset in [HEADER_AT, HINTS_AT, HINTS_AT + LINE] {
             self.page.prefetch_child(CHILDREN, index, offset);
         }
     }
@@ -66,9 +75,21 @@ impl<'a> Node<'a> {
     /// Goes down to child `index`, which validates this node.
     #[inline(always)]
     pub(crate) fn child(&self, index: usize, for_leaf: Access) -> Attempt<Self> {
+        let page = self.follow(index, for_leaf)?;
+        let child = Self { header: page.get(HEADER_AT), page };
+        child.check(self.header.level.wrapping_sub(1)).map(|()| child)
+    }
+
+    /// Like [`child`](Self::child), in place, which spares the hot paths a copy on each level.
+    #[inline(always)]
+    pub(crate) fn descend(&mut self, index: usize, for_leaf: Access) -> Attempt<()> {
+        self.enter(self.follow(index, for_leaf)?)
+    }
+
+    #[inline(always)]
+    fn follow(&self, index: usize, for_leaf: Access) -> Attempt<ReadGuard<'a>> {
         self.prefetch_child(index);
-        let page = self.page.follow(CHILDREN, index, self.child_access(for_leaf))?;
-        Self::below(self.header.level, page)
+        self.page.follow(CHILDREN, index, self.child_access(for_leaf))
     }
 
     /// If child `index` is a leaf that is only on SSD, reads it with the first few of `next`.
@@ -161,18 +182,27 @@ impl<'a> Node<'a> {
         self.rank(key, true)
     }
 
-    /// The slots that the hints leave for a key. The CPU is asked for their lines, all at once.
+    /// The slots that the hints leave for a key. The CPU is asked for them and their children at once.
     #[inline(always)]
     pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
         let count = self.header.count();
         let hints = || self.page.get::<Hints>(HINTS_AT);
         let slots =
             if Hints::are_kept(count) { hints().narrow(count, probe.head) } else { 0..count };
-        let first = Slot::at(slots.start) / LINE;
-        for line in first..Slot::at(slots.end).div_ceil(LINE).min(first + SLOT_LINES) {
-            self.page.prefetch(line * LINE);
+        self.prefetch(Slot::at(slots.start)..Slot::at(slots.end));
+        if !self.header.is_leaf() {
+            self.prefetch(CHILDREN.offset_of(slots.start)..CHILDREN.offset_of(slots.end) + 1);
         }
         slots
+    }
+
+    /// Asks the CPU for the first few lines of `bytes`.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, bytes: Range<usize>) {
+        let first = bytes.start / LINE;
+        for line in first..bytes.end.div_ceil(LINE).min(first + LINES_AT_ONCE) {
+            self.page.prefetch(line * LINE);
+        }
     }
 
     /// The first of `slots` whose head is not below the key's: a binary search without branches.

@@ -3,18 +3,18 @@
 //! The lookups descend side by side, in *lanes*. Each stage asks for what the next one reads, in all
 //! lanes, so that their cache misses and SSD reads overlap. This is only a favour to the calls that
 //! follow: a lane whose node changes under it is dropped.
+//!
+//! A prefetch that misses the TLB holds up the CPU until the address is known. Such misses overlap
+//! only if few instructions lie between them, so asking has loops of its own, apart from searching.
 
 use tercet_bufmgr::{Access, Attempt, Error, Interrupt, PageId, Result};
 
 use crate::BTree;
-use crate::layout::{CHILDREN, LINE, Slot};
+use crate::layout::{CHILDREN, Slot};
 use crate::node::Node;
 
 /// The lookups that descend together.
 const LANES: usize = 64;
-
-/// The most lines of slots that are fetched for an insert, which moves all those behind its own.
-const MOVED_LINES: usize = 8;
 
 /// One lookup, in some node.
 struct Lane<'a, 'k> {
@@ -49,8 +49,10 @@ impl BTree {
         let mut level = 0;
         for lane in lanes.iter_mut().filter(|lane| !lane.node.header.is_leaf()) {
             lane.index = lane.node.route(lane.key);
-            lane.node.prefetch_child(lane.index);
             level = level.max(lane.node.header.level);
+        }
+        for lane in lanes.iter().filter(|lane| lane.node.header.level == level) {
+            lane.node.prefetch_child(lane.index);
         }
         let mut on_ssd = follow_cached(lanes, level)?;
         if !on_ssd.is_empty() {
@@ -75,7 +77,7 @@ fn follow_cached(lanes: &mut Vec<Lane<'_, '_>>, level: u8) -> Result<Vec<PageId>
         let followed = node.page.follow_cached(CHILDREN, *index, node.child_access(Access::Lines));
         let moved = followed.and_then(|child| {
             match child {
-                Ok(page) => *node = Node::below(level, page)?,
+                Ok(page) => node.enter(page)?,
                 Err(id) => on_ssd.push(id),
             }
             Ok(())
@@ -93,8 +95,11 @@ fn prefetch_records(lanes: &mut [Lane<'_, '_>], for_writing: bool) {
         node.narrow(node.probe(key));
     }
     for Lane { key, node, index } in lanes.iter_mut() {
-        let (probe, count) = (node.probe(key), node.header.count());
+        let probe = node.probe(key);
         *index = node.skip_smaller_heads(probe, node.narrow(probe));
+    }
+    for Lane { node, index, .. } in lanes.iter() {
+        let count = node.header.count();
         if *index < count {
             let suffix = node.slot(*index).suffix();
             node.page.prefetch(suffix.start);
@@ -102,8 +107,7 @@ fn prefetch_records(lanes: &mut [Lane<'_, '_>], for_writing: bool) {
         }
         if for_writing {
             node.page.prefetch(node.header.heap().start - 1);
-            let moved = (Slot::at(*index)..=Slot::at(count)).step_by(LINE);
-            moved.take(MOVED_LINES).for_each(|offset| node.page.prefetch(offset));
+            node.prefetch(Slot::at(*index)..Slot::at(count + 1));
         }
     }
 }

@@ -9,10 +9,10 @@ use std::ops::{Range, RangeBounds};
 
 use tercet_access::Direction::{Backward, Forward};
 use tercet_access::{AccessMethod, Part, Rows, Scan};
-use tercet_bufmgr::{Access, Attempt, Page, Result, retry};
+use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Page, Result, retry};
 
 use crate::BTree;
-use crate::layout::{LINE, Slot, Tag};
+use crate::layout::{Slot, Tag};
 use crate::node::Node;
 
 /// The most rows for which a leaf on PMem is loaded line by line.
@@ -100,7 +100,7 @@ impl BTree {
                 let first = rank_of_lower(&node, scan.lower, Node::rank_of_any);
                 node.read_ahead(&self.manager, index, (first..index).rev())?;
             }
-            node = node.child(index, access)?;
+            node.descend(index, access)?;
         }
         Ok(node)
     }
@@ -190,9 +190,7 @@ fn copy_rows(leaf: &Node<'_>, scan: &Scan<'_>, quota: usize, rows: &mut Rows) ->
 /// Asks the CPU for the slots `indexes`, and then for the start of their records.
 #[inline]
 fn prefetched(leaf: &Node<'_>, indexes: Range<usize>) -> Range<usize> {
-    for line in Slot::at(indexes.start) / LINE..Slot::at(indexes.end).div_ceil(LINE) {
-        leaf.page.prefetch(line * LINE);
-    }
+    leaf.prefetch(Slot::at(indexes.start)..Slot::at(indexes.end));
     for index in indexes.clone() {
         let record_at = usize::from(leaf.slot(index).record_at);
         leaf.page.prefetch(record_at);
@@ -224,10 +222,10 @@ fn copy_run(
     Ok(None)
 }
 
-/// Appends bytes of a record or a fence. The hints follow those, so reading too far stays in the page.
+/// Appends bytes of a record or a fence.
 #[inline(always)]
 fn append(page: &Page<'_>, offset: usize, len: usize, out: &mut Vec<u8>) {
-    if len <= SHORT {
+    if len <= SHORT && offset + SHORT <= PAGE_SIZE {
         let end = out.len() + len;
         out.extend_from_slice(&page.get::<[u8; SHORT]>(offset));
         out.truncate(end);

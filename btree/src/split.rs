@@ -8,7 +8,7 @@
 use std::ops::Deref;
 
 use tercet_access::MAX_KEY_LEN;
-use tercet_bufmgr::{Attempt, Result, Step, retry};
+use tercet_bufmgr::{Attempt, PAGE_SIZE, Result, Step, retry};
 
 use crate::BTree;
 use crate::image::Image;
@@ -16,6 +16,9 @@ use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
 use crate::tree::Path;
+
+/// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
+const WORTHWHILE_SAVING: usize = PAGE_SIZE / 16;
 
 /// An entry of `size` bytes that waits for room on `level`.
 #[derive(Clone, Copy)]
@@ -136,6 +139,9 @@ fn halve(full: &Image, key: &[u8], position: usize) -> std::result::Result<[Imag
 fn ascending_cut(full: &Image, key: &[u8], position: usize) -> (usize, Separator) {
     let (header, count) = (&full.header, full.header.count());
     if header.is_leaf() && position == count {
+        if let Some(separator) = fence_ahead(full, key) {
+            return (count, separator);
+        }
         let suffix = shortest_above(full.suffix(count - 1), &key[header.prefix_len()..]);
         let separator = Separator::new(full.prefix(), suffix);
         // Here alone the left half loses no record, and may have no room for a longer fence.
@@ -145,6 +151,18 @@ fn ascending_cut(full: &Image, key: &[u8], position: usize) -> (usize, Separator
     }
     let cut = position.clamp(1, count - 1);
     (cut, Separator::before(full, cut))
+}
+
+/// A fence well ahead of an ascending stream, if that would give its leaf a much longer prefix.
+///
+/// The leaf at the head of a stream has a distant upper fence or none, and so a short prefix. Cut at
+/// `key`, it would gain a long one only when no more keys come, and the room saved would stay empty.
+fn fence_ahead(full: &Image, key: &[u8]) -> Option<Separator> {
+    // One byte less than the keys share leaves the stream many leaves to fill before the fence.
+    let shared = &key[..shared_len(full.lower(), key)];
+    let prefix_len = shared.iter().rposition(|&byte| byte != u8::MAX)?;
+    let saved = prefix_len.checked_sub(full.header.prefix_len())? * full.header.count();
+    (saved > WORTHWHILE_SAVING + prefix_len).then(|| Separator::new(&key[..prefix_len], &[u8::MAX]))
 }
 
 /// The cut with the shortest separator, among those near the middle of the node's bytes.

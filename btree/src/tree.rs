@@ -73,7 +73,7 @@ impl BTree {
     fn leaf_for(&self, key: &[u8]) -> Attempt<Node<'_>> {
         let mut node = self.root_node()?;
         while !node.header.is_leaf() {
-            node = node.child(node.route(key), Access::Lines)?;
+            node.descend(node.route(key), Access::Lines)?;
         }
         Ok(node)
     }
