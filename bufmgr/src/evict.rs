@@ -50,15 +50,8 @@ impl BufferManager {
             if hold.is_some() {
                 return Ok(hold);
             }
-            match self.evict() {
-                Ok(0) => return Ok(None),
-                Ok(_) => {}
-                Err(error) => {
-                    // Every frame is dirty and none can be written. Reads can go on in the spare
-                    // frames, as long as no writer dirties those too.
-                    self.stop(&error);
-                    return self.dram.take_spare().map(Some).ok_or(error);
-                }
+            if self.evict()? == 0 {
+                return Ok(self.dram.take(size));
             }
         }
     }
@@ -78,16 +71,21 @@ impl BufferManager {
         (self.dram.chunks() / 64).clamp(2, 256)
     }
 
-    /// Frees a batch of frames, and tells how many. While the SSD refuses writes, clean frames
-    /// still go, so that reads go on.
+    /// Frees a batch of frames, and tells how many. If the SSD refuses a write, writing stops, and
+    /// reads go on in the clean frames and the spare ones, which no writer can dirty any more.
     fn evict(&self) -> Result<usize> {
         let evict_any = || match self.write_set_aside()? {
             0 => self.evict_from_pmem().and_then(|()| self.evict_where(|_| true)),
             freed => Ok(freed),
         };
-        evict_any().or_else(|error| match self.evict_where(|frame| frame.dirty_in().is_none())? {
-            0 => Err(error),
-            freed => Ok(freed),
+        evict_any().or_else(|error| {
+            self.stop(&error);
+            match self.dram.release_spare()
+                + self.evict_where(|frame| frame.dirty_in().is_none())?
+            {
+                0 if self.dram.free_chunks() == 0 => Err(error),
+                freed => Ok(freed),
+            }
         })
     }
 
@@ -100,7 +98,7 @@ impl BufferManager {
             .map(|hold| self.discard(hold))
             .count();
         self.counters.add(Counter::DramEvictions, freed as u64);
-        if freed > 0 { Ok(freed) } else { outcome.map(|()| 0) }
+        outcome.map(|()| freed)
     }
 
     fn evict_until_told(&self) {

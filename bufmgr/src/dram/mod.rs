@@ -139,10 +139,9 @@ impl Dram {
         Some(hold)
     }
 
-    /// Adds the spare chunks to the pool, and takes a full frame.
-    pub(crate) fn take_spare(&self) -> Option<Hold<'_>> {
-        self.with_free(|free| free.spare = 0);
-        self.take(Size::Full)
+    /// Adds the spare chunks to the pool, and tells how many there were.
+    pub(crate) fn release_spare(&self) -> usize {
+        self.with_free(|free| std::mem::take(&mut free.spare)) as usize
     }
 
     /// The chunks that hold pages.

@@ -137,6 +137,16 @@ fn a_crash_during_creation_leaves_a_database_or_room_for_one() {
 }
 
 #[test]
+fn the_first_write_that_fails_stops_writing_however_few_frames_are_clean() {
+    let fs = SimFileSystem::new(1);
+    let manager = rig::create(&fs, None, Techniques::default());
+    let ids = rig::fill(&manager, 400);
+    fs.set_capacity(Some(0));
+    rig::assert_filled(&manager, &ids);
+    assert!(problem(manager.step()).contains("No space left"));
+}
+
+#[test]
 fn reads_go_on_when_the_disk_is_full() {
     let fs = SimFileSystem::new(1);
     let manager = rig::create(&fs, None, Techniques::default());
