@@ -66,7 +66,8 @@ fn interleaved_ascending_streams_leave_full_leaves() {
 fn random_inserts_are_not_taken_for_ascending_ones() {
     let rng = &mut seeded();
     let fill = fill_after((0..10_000).map(|_| rng.u64(..)), 1000);
-    assert!((65..=75).contains(&fill), "{fill}%");
+    // Splits in the middle leave 71% of the 15 records that fit, which is 66% of the bytes.
+    assert!((62..=70).contains(&fill), "{fill}%");
 }
 
 #[test]
