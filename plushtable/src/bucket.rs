@@ -4,7 +4,8 @@
 //! in the next one with room, wrapping round. Buckets fill from their first slot and never lose a
 //! record, so a search ends at the first that has room. A page holds a key at most once.
 //!
-//! Homes keep the order of positions, which lets a short scan read a few buckets of each page.
+//! Homes keep the order of positions, which lets a short scan read a few buckets of each page. Only a
+//! DRAM page under range partitioning scatters them: it cannot know the span of the keys to come.
 
 use std::mem::offset_of;
 
@@ -32,7 +33,9 @@ pub(crate) struct Header {
     high: u64,
     /// How often the page has been emptied, which only happens in the DRAM level.
     pub(crate) generation: u64,
-    pub(crate) records: u64,
+    pub(crate) records: u32,
+    /// One if the records were stored in the order of their positions.
+    sorted: u32,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -63,8 +66,45 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn span(&self) -> Span {
+    fn span(&self) -> Span {
         Span { low: self.low, high: self.high }
+    }
+
+    /// The homes of a page below the DRAM level.
+    #[inline]
+    pub(crate) fn homes(&self) -> Homes {
+        Homes::Ordered(self.span())
+    }
+}
+
+/// How a page gives each position its home bucket.
+#[derive(Clone, Copy)]
+pub(crate) enum Homes {
+    Ordered(Span),
+    Scattered,
+}
+
+impl Homes {
+    #[inline]
+    fn of(self, position: u64) -> usize {
+        match self {
+            Self::Ordered(span) => span.part(position, BUCKETS),
+            Self::Scattered => {
+                (((position.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * BUCKETS as u64) >> 32)
+                    as usize
+            }
+        }
+    }
+
+    /// The cache lines that a search for `position` is likely to read. The records that spill from a
+    /// bucket are often the first of the next.
+    #[inline]
+    pub(crate) fn lines(self, position: u64) -> [usize; 9] {
+        let home = self.of(position);
+        let (words, values, next) =
+            (words_at(home), values_at(home), words_at((home + 1) % BUCKETS));
+        let header = offset_of!(BucketPage, header);
+        [header, tags_at(home), words, words + 64, values, values + 64, next, next + 64, next + 128]
     }
 }
 
@@ -73,12 +113,18 @@ impl BucketPage {
     pub(crate) fn fill(&mut self, records: &[Placed]) {
         self.zero();
         let Some(span) = Span::of(records.iter().map(|placed| placed.position)) else { return };
-        self.header =
-            Header { low: span.low, high: span.high, generation: 0, records: records.len() as u64 };
+        let sorted = records.is_sorted_by_key(|placed| placed.position).into();
+        self.header = Header {
+            low: span.low,
+            high: span.high,
+            generation: 0,
+            records: records.len() as u32,
+            sorted,
+        };
         let mut taken = [0; BUCKETS];
         for Placed { position, record } in records {
             if let Some(bucket) =
-                search_order(span, *position).find(|&bucket| taken[bucket] < SLOTS)
+                buckets_from(span.part(*position, BUCKETS)).find(|&bucket| taken[bucket] < SLOTS)
             {
                 let slot = taken[bucket];
                 taken[bucket] += 1;
@@ -124,12 +170,12 @@ pub(crate) enum Found<T> {
 #[inline(always)]
 pub(crate) fn find<T>(
     page: &ReadGuard<'_>,
-    span: Span,
+    homes: Homes,
     key: &Key<'_>,
     simd: Simd,
     accept: &mut impl FnMut(Record) -> Attempt<Option<T>>,
 ) -> Attempt<Found<T>> {
-    for bucket in search_order(span, key.position) {
+    for bucket in buckets_from(homes.of(key.position)) {
         let tags: Tags = page.get(tags_at(bucket));
         let mut equal = simd.equal_words(&page.get(words_at(bucket)), key.word);
         while equal != 0 {
@@ -158,29 +204,36 @@ pub(crate) fn find<T>(
 /// Appends the page's records that lie in `window` to `out`, in no order; nothing, if it fails.
 pub(crate) fn gather(
     page: &ReadGuard<'_>,
+    homes: Homes,
     placement: &Placement,
     window: Span,
     out: &mut Vec<Placed>,
 ) -> Attempt<()> {
-    let (start, span) = (out.len(), Header::of(page).span());
+    let (first, last) = match homes {
+        Homes::Scattered => (0, BUCKETS - 1),
+        Homes::Ordered(span) => match window.overlap(span) {
+            Some(window) => (homes.of(window.low), homes.of(window.high)),
+            None => return page.validate(),
+        },
+    };
+    let (start, sorted) = (out.len(), Header::of(page).sorted != 0);
     let mut valid = true;
-    if let Some(window) = window.overlap(span) {
-        let further_homes = span.part(window.high, BUCKETS) - span.part(window.low, BUCKETS);
-        for (distance, bucket) in search_order(span, window.low).enumerate() {
-            let tags: Tags = page.get(tags_at(bucket));
-            let Bucket { words, values } = page.get(words_at(bucket));
-            let taken = taken_slots(tags);
-            for slot in 0..taken {
-                let record = Record { tag: tags[slot], word: words[slot], value: values[slot] };
-                let position = placement.position(&record);
-                if window.contains(position) {
-                    valid &= record.is_valid();
-                    out.push(Placed { position, record });
-                }
+    for (home, bucket) in (first..).zip(buckets_from(first)) {
+        let tags: Tags = page.get(tags_at(bucket));
+        let Bucket { words, values } = page.get(words_at(bucket));
+        let (taken, mut highest) = (taken_slots(tags), 0);
+        for slot in 0..taken {
+            let record = Record { tag: tags[slot], word: words[slot], value: values[slot] };
+            let position = placement.position(&record);
+            highest = position.max(highest);
+            if window.contains(position) {
+                valid &= record.is_valid();
+                out.push(Placed { position, record });
             }
-            if distance >= further_homes && taken < SLOTS {
-                break;
-            }
+        }
+        // None of the window's records can have passed a bucket that had room after they came.
+        if home >= last && (taken < SLOTS || sorted && highest > window.high) {
+            break;
         }
     }
     let outcome =
@@ -196,8 +249,8 @@ pub(crate) fn gather_all(
     out: &mut Vec<Placed>,
 ) -> Attempt<()> {
     let (start, expected) = (out.len(), Header::of(page).records);
-    gather(page, placement, span, out)?;
-    if (out.len() - start) as u64 != expected {
+    gather(page, Homes::Scattered, placement, span, out)?;
+    if out.len() - start != expected as usize {
         out.truncate(start);
         return Err(page.reject("a bucket page does not hold the records that its header counts"));
     }
@@ -209,27 +262,18 @@ pub(crate) fn clear(page: &mut WriteGuard<'_>, span: Span) {
     let generation = Header::of(page).generation.wrapping_add(1);
     page.set(
         offset_of!(BucketPage, header),
-        &Header { low: span.low, high: span.high, generation, records: 0 },
+        &Header { low: span.low, high: span.high, generation, records: 0, sorted: 0 },
     );
     page.write(tags_at(0), &[0; size_of::<[Tags; BUCKETS]>()]);
 }
 
 #[inline]
-pub(crate) fn set_record_count(page: &mut WriteGuard<'_>, records: u64) {
+pub(crate) fn set_record_count(page: &mut WriteGuard<'_>, records: u32) {
     page.set(offset_of!(BucketPage, header.records), &records);
 }
 
-/// The cache lines that a search for `position` starts with, if the page's span is about `span`.
 #[inline]
-pub(crate) fn first_lines(span: Span, position: u64) -> [usize; 6] {
-    let bucket = span.part(position, BUCKETS);
-    let (words, values) = (words_at(bucket), values_at(bucket));
-    [offset_of!(BucketPage, header), tags_at(bucket), words, words + 64, values, values + 64]
-}
-
-#[inline]
-fn search_order(span: Span, position: u64) -> impl Iterator<Item = usize> {
-    let home = span.part(position, BUCKETS);
+fn buckets_from(home: usize) -> impl Iterator<Item = usize> {
     (home..home + BUCKETS).map(|bucket| if bucket < BUCKETS { bucket } else { bucket - BUCKETS })
 }
 

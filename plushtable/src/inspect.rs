@@ -165,14 +165,17 @@ impl Inspector<'_> {
             let page = manager.read_by_id(id, Access::Scan)?;
             self.records.clear();
             bucket::gather_all(&page, placement, span, &mut self.records)?;
-            // Lookups take the DRAM page's span from its shard.
-            let span = if level == 0 { span } else { Header::of(&page).span() };
+            let homes = if level == 0 {
+                self.table.shard(span.low).dram_homes
+            } else {
+                Header::of(&page).homes()
+            };
             for &Placed { position, record } in &self.records {
                 let key = Key { bytes: &[], form: record.key_form(), word: record.word, position };
                 // A search must end at this very record, though colliding long keys may come first.
                 let mut is_it =
                     |found: Record| Ok((found == record || !key.form.is_long()).then_some(found));
-                if !matches!(bucket::find(&page, span, &key, *simd, &mut is_it)?, Found::At(_, found) if found == record)
+                if !matches!(bucket::find(&page, homes, &key, *simd, &mut is_it)?, Found::At(_, found) if found == record)
                 {
                     return Err(page.reject("a record is not where a search would find it"));
                 }

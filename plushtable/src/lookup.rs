@@ -74,7 +74,8 @@ impl PlushTable {
         let shard = self.shard(key.position);
         let Some(anchor) = shard.dram_page.get() else { return Ok(None) };
         let page = self.manager.read(anchor, Access::Resident)?;
-        if let Found::At(_, taken) = bucket::find(&page, shard.span(), key, self.simd, &mut accept)?
+        if let Found::At(_, taken) =
+            bucket::find(&page, shard.dram_homes, key, self.simd, &mut accept)?
         {
             return Ok(Some(taken));
         }
@@ -83,7 +84,13 @@ impl PlushTable {
         let probe = Probe::new(key.position, self.placement.seed);
         let tally = self.filter_tally.0.get_or_default();
         let mut level = Level::top(&self.manager, anchor, shard.span())?;
+        level.prefetch_filter(&probe);
         loop {
+            // The next level's filter is on its way while this one's is tested.
+            let below = level.descend(key.position)?;
+            if let Reached::Entry(next) = &below {
+                next.prefetch_filter(&probe);
+            }
             if level.pages() > 0 {
                 add(&tally.probes, level.pages() as u64);
                 for candidate in level.candidates(&probe, self.simd)? {
@@ -91,7 +98,7 @@ impl PlushTable {
                     let page = level.bucket_page(candidate)?;
                     match bucket::find(
                         &page,
-                        Header::of(&page).span(),
+                        Header::of(&page).homes(),
                         key,
                         self.simd,
                         &mut accept,
@@ -101,7 +108,8 @@ impl PlushTable {
                     }
                 }
             }
-            match level.descend(key.position)? {
+            level.validate()?;
+            match below {
                 Reached::Entry(next) => level = next,
                 Reached::Beside(_) | Reached::Nothing => return Ok(None),
             }

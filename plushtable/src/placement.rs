@@ -62,6 +62,14 @@ impl Placement {
         Ok(Key { bytes, form: KeyForm::of(bytes), word, position })
     }
 
+    /// Where any bytes fall in a scan: for a key that has a place, its position.
+    pub(crate) fn rank(&self, bytes: &[u8]) -> u64 {
+        match self.partitioning {
+            Partitioning::Hash => self.hash(bytes),
+            Partitioning::Range => word_of(&bytes[..bytes.len().min(INLINE_LEN)]).swap_bytes(),
+        }
+    }
+
     /// The position of a record's key.
     #[inline]
     pub(crate) fn position(&self, record: &Record) -> u64 {

@@ -120,14 +120,16 @@ impl<'a> Lookup<'a> {
                     return Ok(Some(id));
                 }
                 let page = manager.read(anchor, Access::Resident)?;
-                bucket::first_lines(shard.span(), key.position)
+                shard
+                    .dram_homes
+                    .lines(key.position)
                     .into_iter()
                     .for_each(|line| page.prefetch(line));
                 if goal == Goal::DramSlot { Stage::Done } else { Stage::DramPage }
             }
             (Stage::DramPage, Some(anchor)) => {
                 let page = manager.read(anchor, Access::Resident)?;
-                match bucket::find(&page, shard.span(), key, *simd, &mut next_for_record)? {
+                match bucket::find(&page, shard.dram_homes, key, *simd, &mut next_for_record)? {
                     Found::At(_, next) => next,
                     Found::Missing(_) => Stage::Directory,
                 }
@@ -157,7 +159,7 @@ impl<'a> Lookup<'a> {
                     let page = level.bucket_page(candidate)?;
                     match bucket::find(
                         &page,
-                        Header::of(&page).span(),
+                        Header::of(&page).homes(),
                         key,
                         *simd,
                         &mut next_for_record,

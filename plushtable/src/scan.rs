@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
 use tercet_access::{Direction, Part, Rows, Scan};
-use tercet_bufmgr::{Access, Attempt, PageId, Result, retry};
+use tercet_bufmgr::{Access, Attempt, PageId, ReadGuard, Result, retry};
 
-use crate::bucket::{self, USUAL_RECORDS};
+use crate::bucket::{self, Header, USUAL_RECORDS};
 use crate::directory::{Level, Reached};
 use crate::payload::{Address, Watch};
 use crate::placement::Span;
@@ -51,24 +51,18 @@ pub(crate) fn scan(table: &PlushTable, scan: &Scan<'_>, rows: &mut Rows) -> Resu
 
 /// The positions that a scan's bounds allow.
 fn positions_of(table: &PlushTable, scan: &Scan<'_>) -> Option<Span> {
-    let bound_of = |bound| match bound {
-        Bound::Included(bytes) | Bound::Excluded(bytes) => Some(bytes),
-        Bound::Unbounded => None,
+    let rank = |bound, unbounded| match bound {
+        Bound::Included(bytes) | Bound::Excluded(bytes) => table.placement.rank(bytes),
+        Bound::Unbounded => unbounded,
     };
-    let (lower, upper) = (bound_of(scan.lower), bound_of(scan.upper));
+    let (low, high) = (rank(scan.lower, 0), rank(scan.upper, u64::MAX));
     if table.placement.partitioning == Partitioning::Hash {
-        let low = lower.and_then(|key| table.placement.key(key).ok()).map_or(0, |key| key.position);
         return Some(Span { low, high: u64::MAX });
     }
-    // A bound may have any length. Cut or padded to a key, it is the first key inside or outside.
-    let nearest_key =
-        |bytes: &[u8]| std::array::from_fn::<_, 8, _>(|at| bytes.get(at).copied().unwrap_or(0));
-    let outside = |key: [u8; 8], bounds| u64::from(!is_within(bounds, &key));
-    let low = lower.map_or([0; 8], nearest_key);
-    let high = upper.map_or([0xff; 8], nearest_key);
-    let low = u64::from_be_bytes(low).checked_add(outside(low, (scan.lower, Bound::Unbounded)))?;
-    let high =
-        u64::from_be_bytes(high).checked_sub(outside(high, (Bound::Unbounded, scan.upper)))?;
+    // A bound may have any length. Its rank is the last key inside it, or the first outside.
+    let outside = |key: u64, bounds| u64::from(!is_within(bounds, &key.to_be_bytes()));
+    let low = low.checked_add(outside(low, (scan.lower, Bound::Unbounded)))?;
+    let high = high.checked_sub(outside(high, (Bound::Unbounded, scan.upper)))?;
     (low <= high).then_some(Span { low, high })
 }
 
@@ -98,7 +92,7 @@ struct Path {
     density: f64,
 }
 
-impl Scanner<'_> {
+impl<'a> Scanner<'a> {
     /// Gathers about `wanted` records from the near end of `rest`, and gives their window.
     fn gather(&mut self, rest: Span, wanted: usize, stretch: f64) -> Result<Span> {
         let PlushTable { manager, placement, .. } = self.table;
@@ -120,6 +114,7 @@ impl Scanner<'_> {
         retry(|| {
             bucket::gather(
                 &manager.read(dram_page, Access::Resident)?,
+                shard.dram_homes,
                 placement,
                 window,
                 &mut self.records,
@@ -130,13 +125,12 @@ impl Scanner<'_> {
         // The upper levels' pages serve many windows to come.
         let accesses = if bulk { [Access::Whole, Access::Scan] } else { [Access::Lines; 2] };
         for (pages, access) in [upper, deepest].into_iter().zip(accesses) {
-            if !pages.iter().all(|&id| manager.is_cached(id)) {
-                manager.load_many(pages, access)?;
-            }
-            for &id in pages {
+            for (id, mut fetched) in self.approach(pages, access, start)? {
                 retry(|| {
+                    let page = fetched.take().map_or_else(|| manager.read_by_id(id, access), Ok)?;
                     bucket::gather(
-                        &manager.read_by_id(id, access)?,
+                        &page,
+                        Header::of(&page).homes(),
                         placement,
                         window,
                         &mut self.records,
@@ -149,6 +143,30 @@ impl Scanner<'_> {
         }
         self.sort();
         Ok(window)
+    }
+
+    /// Starts to read `pages` around `position`, with all SSD reads and cache misses in flight together.
+    fn approach(
+        &self,
+        pages: &[PageId],
+        access: Access,
+        position: u64,
+    ) -> Result<Vec<(PageId, Option<ReadGuard<'a>>)>> {
+        let manager = &self.table.manager;
+        if !pages.iter().all(|&id| manager.is_cached(id)) {
+            manager.load_many(pages, access)?;
+        }
+        let start =
+            |&id| Ok((id, Some(manager.read_by_id(id, access).inspect(|page| page.prefetch(0))?)));
+        let started: Vec<_> = pages.iter().map(start).collect::<Result<_>>()?;
+        for page in started.iter().filter_map(|(_, page)| page.as_ref()) {
+            Header::of(page)
+                .homes()
+                .lines(position)
+                .into_iter()
+                .for_each(|line| page.prefetch(line));
+        }
+        Ok(started)
     }
 
     fn path(&self, shard: &Shard, position: u64) -> Attempt<Path> {

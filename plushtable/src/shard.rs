@@ -9,8 +9,8 @@ use crossbeam_utils::CachePadded;
 use parking_lot::RwLock;
 use tercet_bufmgr::{Anchor, Result, Step};
 
-use crate::bucket;
-use crate::placement::Span;
+use crate::bucket::{self, Homes};
+use crate::placement::{Partitioning, Span};
 use crate::root::{LazyAnchor, Link, Root, RootPage, anchor_on};
 
 pub(crate) const SHARD_BITS: u32 = 6;
@@ -21,6 +21,7 @@ const POSITION_BITS: u32 = u64::BITS - SHARD_BITS;
 pub(crate) struct Shard {
     pub(crate) number: usize,
     pub(crate) dram_page: LazyAnchor,
+    pub(crate) dram_homes: Homes,
     /// The top group, from the first handover on.
     pub(crate) directory: LazyAnchor,
     /// Whether an entry may need maintenance that no writer has taken on.
@@ -30,9 +31,13 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
-    pub(crate) fn open(number: usize, root: &RootPage) -> Self {
+    pub(crate) fn open(number: usize, partitioning: Partitioning, root: &RootPage) -> Self {
         Self {
             number,
+            dram_homes: match partitioning {
+                Partitioning::Hash => Homes::Ordered(span_of(number)),
+                Partitioning::Range => Homes::Scattered,
+            },
             dram_page: anchor_on(root.dram_pages[number]),
             directory: anchor_on(root.directories[number]),
             due: AtomicBool::new(root.directories[number] != 0),
@@ -47,7 +52,7 @@ impl Shard {
 
     #[inline]
     pub(crate) fn span(&self) -> Span {
-        Span::around((self.number as u64) << POSITION_BITS, POSITION_BITS)
+        span_of(self.number)
     }
 
     /// The DRAM page, which the shard's first write allocates.
@@ -79,4 +84,9 @@ impl Shard {
     pub(crate) fn mark_due(&self) {
         self.due.store(true, Relaxed);
     }
+}
+
+#[inline]
+fn span_of(shard: usize) -> Span {
+    Span::around((shard as u64) << POSITION_BITS, POSITION_BITS)
 }

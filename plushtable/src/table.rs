@@ -15,7 +15,8 @@ use crate::simd::Simd;
 
 /// A Plush table. It is used through [`AccessMethod`].
 ///
-/// At most one may be open on a root at a time.
+/// At most one may be open on a root at a time. Puts and deletes are blind, so a value that they
+/// replace may keep its space until a later migration meets it.
 pub struct PlushTable {
     pub(crate) manager: Arc<BufferManager>,
     pub(crate) root: Root,
@@ -53,7 +54,9 @@ impl PlushTable {
             root,
             placement,
             simd: Simd::best(),
-            shards: Box::new(std::array::from_fn(|number| Shard::open(number, &page))),
+            shards: Box::new(std::array::from_fn(|number| {
+                Shard::open(number, placement.partitioning, &page)
+            })),
             log: PayloadLog::open(Arc::clone(&manager), root, &page)?,
             filter_tally: FilterTally::default(),
             manager,
@@ -73,6 +76,10 @@ impl AccessMethod for PlushTable {
 
     fn is_ordered(&self) -> bool {
         self.placement.partitioning == Partitioning::Range
+    }
+
+    fn rank(&self, key: &[u8]) -> u64 {
+        self.placement.rank(key)
     }
 
     fn accepts(&self, key: &[u8]) -> std::result::Result<(), &'static str> {

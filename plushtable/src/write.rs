@@ -100,7 +100,7 @@ impl PlushTable {
             }
             _ => Ok(None),
         };
-        match bucket::find(&page, shard.span(), key, self.simd, &mut same_length)? {
+        match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_length)? {
             Found::At(_, Version { payload: Some(payload), .. }) => {
                 Ok(payload.patch(step, key.bytes, 0, value)? == Some(Patched::Done))
             }
@@ -142,8 +142,9 @@ impl PlushTable {
         let (stored, replaced): (bool, Option<Address>) = retry(|| {
             let watch = self.log.watch();
             let page = self.manager.read(anchor, Access::Resident)?;
+            shard.dram_homes.lines(key.position)[..6].iter().for_each(|&line| page.prefetch(line));
             let header = Header::of(&page);
-            if header.records >= USUAL_RECORDS as u64 {
+            if header.records >= USUAL_RECORDS as u32 {
                 page.validate()?;
                 self.hand_over(step, shard, anchor)?;
                 return Err(Interrupt::Restart);
@@ -153,7 +154,7 @@ impl PlushTable {
                     .then_some(record))
             };
             let (slot, old) =
-                match bucket::find(&page, shard.span(), key, self.simd, &mut same_key)? {
+                match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_key)? {
                     Found::At(slot, old) => (slot, Some(old)),
                     Found::Missing(Some(slot)) => (slot, None),
                     Found::Missing(None) => {

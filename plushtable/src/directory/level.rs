@@ -5,14 +5,14 @@
 
 use std::mem::offset_of;
 
-use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, PageId, ReadGuard};
+use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, PageId, ReadGuard, References};
 use zerocopy::IntoBytes;
 
 use super::{
     BLOCK_SIZE, DirectoryPage, EntryHeader, Fan, MAX_PAGES, Piece, REFERENCES, bucket_link,
     child_link, entry_at, filter_link,
 };
-use crate::bucket;
+use crate::bucket::Homes;
 use crate::filter::Probe;
 use crate::placement::Span;
 use crate::simd::{Block, Simd};
@@ -67,6 +67,11 @@ impl<'a> Level<'a> {
     }
 
     #[inline]
+    pub(crate) fn validate(&self) -> Attempt<()> {
+        self.page.validate()
+    }
+
+    #[inline]
     pub(crate) fn span(&self) -> Span {
         self.fan.entry_span(self.index)
     }
@@ -105,22 +110,30 @@ impl<'a> Level<'a> {
         Ok(Candidates(simd.covering_blocks(&row[..self.pages()], &probe.bits)))
     }
 
+    /// Starts to read a bucket page. One that comes from SSD is the first to leave again unless it is
+    /// used meanwhile: a filter page spares ten times as many reads, and must not make way for it.
     #[inline]
     pub(crate) fn bucket_page(&self, page: usize) -> Attempt<ReadGuard<'a>> {
-        self.page.follow(REFERENCES, bucket_link(self.index, page), Access::Lines)
+        let cached =
+            self.page.follow_cached(REFERENCES, bucket_link(self.index, page), Access::Lines)?;
+        cached.or_else(|id| self.page.visit(id, Access::Scan))
     }
 
     /// Asks the CPU for the lines of a bucket page that a search for `position` will read.
     #[inline]
     pub(crate) fn prefetch_bucket(&self, page: usize, position: u64) {
-        for offset in bucket::first_lines(self.span(), position) {
+        for offset in Homes::Ordered(self.span()).lines(position) {
             self.page.prefetch_child(REFERENCES, bucket_link(self.index, page), offset);
         }
     }
 
-    /// Asks the CPU for the lines that [`candidates`](Self::candidates) will read.
+    /// Asks the CPU for the lines that [`candidates`](Self::candidates) will read, and for the links
+    /// to the bucket pages.
     #[inline]
     pub(crate) fn prefetch_filter(&self, probe: &Probe) {
+        for page in (0..self.pages()).step_by(64 / References::WIDTH) {
+            self.page.prefetch(REFERENCES.offset_of(bucket_link(self.index, page)));
+        }
         for (_, piece) in self.row_pieces(probe) {
             for offset in (piece.offset & !63..piece.offset + piece.blocks * BLOCK_SIZE).step_by(64)
             {

@@ -19,7 +19,7 @@ use self::scratch::{FOR_HANDOVERS, FOR_MIGRATIONS, Scratch, Workshop};
 use crate::PlushTable;
 use crate::bucket::{self, Header, USUAL_RECORDS};
 use crate::directory::{Entry, Fan, Group, MAX_PAGES};
-use crate::placement::Span;
+use crate::placement::{Partitioning, Span};
 use crate::record::Placed;
 use crate::root::Link;
 use crate::shard::Shard;
@@ -40,7 +40,7 @@ impl PlushTable {
             let records = Header::of(&page).records;
             page.validate().map(|()| records)
         })?;
-        if records < USUAL_RECORDS as u64 {
+        if records < USUAL_RECORDS as u32 {
             return Ok(());
         }
 
@@ -51,6 +51,10 @@ impl PlushTable {
         }
         FOR_HANDOVERS.lend(|Scratch { records, workshop }| {
             retry(|| bucket::gather_all(&read()?, &self.placement, shard.span(), records))?;
+            if self.placement.partitioning == Partitioning::Range {
+                // Short scans read less of a page that was filled in order.
+                workshop.merger.merge(&self.log, records)?;
+            }
             self.rewrite(step, &mut top, workshop, |_| Edit::Append(records))?;
             bucket::clear(&mut step.write(dram_page.page())?, shard.span());
             self.log.release(step, &mut workshop.merger.dropped)

@@ -1,7 +1,7 @@
 //! The buffers that handovers and migrations work in.
 //!
 //! They are shared by all tables of the process and limited in number, so the memory that they take
-//! outside the buffer pool is under 6 MiB whatever the number of threads.
+//! outside the buffer pool is about 6 MiB at most, whatever the number of threads.
 
 use parking_lot::{Condvar, Mutex};
 use zerocopy::FromZeros;
@@ -13,9 +13,9 @@ use crate::filter::Partition;
 use crate::record::Placed;
 
 /// Each of these grows to about 200 KiB.
-pub(super) static FOR_HANDOVERS: Pool = Pool::new(6);
+pub(super) static FOR_HANDOVERS: Pool = Pool::new(4);
 
-/// Each of these grows to about 1.5 MiB.
+/// Each of these grows to 1.25 MiB, and to 1.7 MiB when keys are skewed.
 pub(super) static FOR_MIGRATIONS: Pool = Pool::new(3);
 
 pub(super) struct Scratch {

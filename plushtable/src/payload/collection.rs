@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
-use tercet_bufmgr::{Access, PAGE_SIZE, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, Step, retry};
 use zerocopy::FromBytes;
 
 use super::ledger::Urgency;
@@ -55,15 +55,19 @@ impl PayloadLog {
 }
 
 impl Collection<'_> {
-    /// Copies the chunk. The latch ends the version that any patch under way has read.
+    /// Copies the chunk, which no patch changes from now on.
     pub(crate) fn read(&self, step: &Step<'_>) -> Result<ChunkImage> {
-        let page = retry(|| {
+        let page = || -> Attempt<_> {
             let page = self.log.ledger.page(self.chunk, Access::Scan)?;
-            page.ok_or_else(|| self.log.damage("a sealed chunk has no page"))?.upgrade(step)
-        })?;
-        let mut bytes = Vec::new();
-        page.append_to(0, PAGE_SIZE, &mut bytes);
-        Ok(ChunkImage { chunk: self.chunk, bytes })
+            page.ok_or_else(|| self.log.damage("a sealed chunk has no page").into())
+        };
+        // The latch ends the version that a patch under way has read.
+        retry(|| page()?.upgrade(step).map(drop))?;
+        retry(|| {
+            let (page, mut bytes) = (page()?, Vec::new());
+            page.append_to(0, PAGE_SIZE, &mut bytes);
+            page.validate().map(|()| ChunkImage { chunk: self.chunk, bytes })
+        })
     }
 
     /// Appends a payload that is to outlive the chunk.

@@ -113,7 +113,7 @@ fn overwrites_below_the_top_entry_level_off() {
 #[test]
 fn churn_of_short_values_levels_off() {
     for (subject, most_levels) in [(hashed::<ONE_SHARD>(), 3), (ranged(), 5)] {
-        assert_levels_off(subject, (20_000, 30_000 * 16, most_levels), |_, thread, write| {
+        assert_levels_off(subject, (12_000, 30_000 * 16, most_levels), |_, thread, write| {
             let (number, inserts) = queue(thread, write, 30_000);
             (short_key(number), inserts.then_some(8))
         });
