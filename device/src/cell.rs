@@ -101,6 +101,7 @@ impl<'a> AtomicCell<'a> {
 
     /// Replaces the value, durably on a `Dax` or `Emulated` mapping. If a crash interrupted the
     /// last update, that is first repaired, at the cost of a second barrier.
+    #[track_caller]
     pub fn store(&self, value: [u8; 16]) {
         let line: Line = self.region().load(0);
         let version = line.version();
@@ -114,6 +115,7 @@ impl<'a> AtomicCell<'a> {
         self.set_unsettled(false);
     }
 
+    #[track_caller]
     fn persist(&self, words: [Word; WORDS]) {
         for (index, word) in words.iter().enumerate() {
             self.region().store(offset_of!(Line, words) + index * size_of::<Word>(), word);

@@ -37,6 +37,7 @@ pub trait FileSystem: Send + Sync + Debug {
     fn remove_dir(&self, path: &Path) -> Result<()>;
 
     /// Makes the creations, renames and removals in a directory durable.
+    #[track_caller]
     fn sync_dir(&self, dir: &Path) -> Result<()>;
 
     /// The absolute path of something that exists, with links resolved.
@@ -65,7 +66,7 @@ pub trait File: Send + Sync + Debug {
     /// in a copy.
     fn identity(&self) -> Result<u64>;
 
-    /// Grows the file to at least `size`, with zeros for which blocks are reserved. Fails with
+    /// Grows the file to at least `size`, with zeros for which blocks are reserved; if it is that long already, reserves them for its holes. Fails with
     /// `StorageFull`, leaving the size as it was. The size is durable only after
     /// [`sync`](Self::sync). No write may be extending the file meanwhile.
     fn allocate(&self, size: u64) -> Result<()>;
@@ -87,6 +88,7 @@ pub trait File: Send + Sync + Debug {
     fn write_batch(&self, transfers: &[Transfer<'_>]) -> Result<()>;
 
     /// Makes contents and size durable. After one failure, every later sync and write fails too.
+    #[track_caller]
     fn sync(&self) -> Result<()>;
 
     /// Locks the file until it is dropped. `false` if a conflicting lock is held elsewhere; this

@@ -136,13 +136,14 @@ impl Mapping {
             #[cfg(feature = "sim")]
             Backing::Sim(mapping) => {
                 target.copy_from(source);
-                mapping.flush(offset, source.len());
+                mapping.write_back(offset, source.len());
             }
         }
     }
 
     /// Makes this thread's flushes and streams durable. Nothing for `PageCache` and `Volatile`.
     #[inline]
+    #[track_caller]
     pub fn fence(&self) {
         match &self.backing {
             _ if !self.has_barriers() => {}

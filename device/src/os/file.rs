@@ -10,12 +10,12 @@ use std::time::UNIX_EPOCH;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::transfer::{Direction, Progress, one_by_one};
 use super::uring::RingPool;
 use super::{OsMapping, sys};
 use crate::error::{Context, errno, in_words};
 use crate::fs::{BLOCK_SIZE, Rules};
 use crate::health::Health;
+use crate::transfer::{Direction, Progress, one_by_one};
 use crate::{File, IoMode, IoPath, LockKind, MapKind, Mapping, Memory, Open, Result, Transfer};
 
 /// A descriptor that gives up its lock when dropped. Closing alone would not, while a forked child
@@ -145,7 +145,9 @@ impl OsFile {
         match &self.rings {
             // A lone transfer has nothing to overlap with, and a plain call needs no ring.
             Some(rings) if transfers.len() > 1 => rings.run(self.file(), progress, transfers),
-            _ => one_by_one(self.file(), progress, transfers),
+            _ => {
+                one_by_one(progress, transfers, |rest| sys::transfer(self.file(), direction, rest))
+            }
         }
     }
 
@@ -161,9 +163,23 @@ impl OsFile {
         change(old)
     }
 
+    /// The size changes in one step, so that a crash leaves the old one or the new.
     fn reserve(&self, start: u64, end: u64) -> io::Result<()> {
         match sys::fallocate(self.file(), start, end - start) {
-            Err(error) if error.kind() == ErrorKind::Unsupported => self.write_zeros(start, end),
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                self.file().set_len(end).and_then(|()| self.write_zeros(start, end))
+            }
+            result => result.and_then(|()| self.file().set_len(end)),
+        }
+    }
+
+    /// A copy of a file may have holes where the original had zeros.
+    fn fill_holes(&self, size: u64) -> io::Result<()> {
+        if self.file().metadata()?.blocks() * 512 >= size {
+            return Ok(());
+        }
+        match sys::fallocate(self.file(), 0, size) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
             result => result,
         }
     }
@@ -177,7 +193,7 @@ impl OsFile {
             let memory = zeros.region().slice(0, STEP.min((end - offset) as usize));
             self.transfer(Direction::Write, &[Transfer { offset, memory }])?;
         }
-        self.file().set_len(end)
+        Ok(())
     }
 }
 
@@ -209,7 +225,7 @@ impl File for OsFile {
     fn allocate(&self, size: u64) -> Result<()> {
         let grow = |old| {
             if size <= old {
-                return Ok(());
+                return self.fill_holes(size);
             }
             // A failed attempt may have taken the last of the disk: give that back if we can.
             self.reserve(old, size).inspect_err(|_| drop(self.file().set_len(old)))

@@ -3,7 +3,7 @@
 mod file;
 mod mapping;
 mod sys;
-mod transfer;
+
 mod uring;
 
 use std::ffi::OsString;

@@ -8,7 +8,7 @@ use std::{io, ptr};
 
 use zerocopy::FromZeros;
 
-use super::transfer::Direction;
+use crate::transfer::Direction;
 use crate::{Region, Transfer};
 
 /// Makes a call that reports failure by -1, again if a signal interrupts it.
@@ -40,10 +40,13 @@ pub(super) fn set_flags(file: &File, flags: i32) -> io::Result<()> {
     call(|| unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, flags) } as isize).map(drop)
 }
 
+/// Reserves blocks, and leaves the size as it is.
 pub(super) fn fallocate(file: &File, offset: u64, len: u64) -> io::Result<()> {
     let (offset, len) = (offset as libc::off_t, len as libc::off_t);
     // SAFETY: the call takes no pointer.
-    call(|| unsafe { libc::fallocate(file.as_raw_fd(), 0, offset, len) } as isize).map(drop)
+    call(|| unsafe { libc::fallocate(file.as_raw_fd(), libc::FALLOC_FL_KEEP_SIZE, offset, len) }
+        as isize)
+    .map(drop)
 }
 
 /// The size past which growing a file raises `SIGXFSZ`.

@@ -8,9 +8,10 @@ use super::contents::WHOLE_FILE;
 use super::machine::{HeldLock, Lockable, Machine};
 use super::names::FileId;
 use super::{SimFileSystem, SimMapping};
-use crate::error::{Context, end_of_file};
+use crate::error::Context;
 use crate::fs::Rules;
 use crate::health::Health;
+use crate::transfer::{Direction, Progress, one_by_one};
 use crate::{File, IoPath, LockKind, MapKind, Mapping, Result, Transfer};
 
 /// A would-be holder of a lock, which lets go when dropped.
@@ -149,34 +150,33 @@ impl File for SimFile {
     fn read_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
         let Handle { fs, id, path, rules, .. } = &*self.handle;
         rules.check_batch(transfers).context("read", path)?;
-        let mut machine = fs.machine();
-        let contents = machine.contents(*id);
-        for &Transfer { offset, memory } in transfers.iter().filter(|it| !it.memory.is_empty()) {
-            if offset as usize + memory.len() > contents.len() {
-                return Err(end_of_file()).context("read", path);
-            }
-            contents.read(offset as usize, memory);
-        }
-        Ok(())
+        let machine = &mut *fs.machine();
+        let progress = Progress::new(Direction::Read, rules.aligned);
+        one_by_one(progress, &machine.reorder(transfers), |rest| machine.read(*id, rest))
+            .context("read", path)
     }
 
     fn write_batch(&self, transfers: &[Transfer<'_>]) -> Result<()> {
         self.change("write", |machine, id, rules| {
             rules.check_batch(transfers)?;
-            // A device completes them in any order.
-            let mut transfers = transfers.to_vec();
-            machine.rng.shuffle(&mut transfers);
             let mut bytes = Vec::new();
-            transfers.iter().try_for_each(|transfer| {
-                bytes.clear();
-                transfer.memory.append_to(&mut bytes);
-                machine.write(id, transfer.offset as usize, &bytes)
-            })
+            one_by_one(
+                Progress::new(Direction::Write, rules.aligned),
+                &machine.reorder(transfers),
+                |rest| {
+                    bytes.clear();
+                    rest.memory.slice(0, machine.shorten(rest.memory.len())?).append_to(&mut bytes);
+                    machine.write(id, rest.offset as usize, &bytes).map(|()| bytes.len())
+                },
+            )
         })
     }
 
     fn sync(&self) -> Result<()> {
         let Handle { fs, id, path, health, .. } = &*self.handle;
+        if !fs.keeps_barrier() {
+            return Ok(());
+        }
         health.sync(|| fs.machine().sync(*id, WHOLE_FILE)).context("sync", path)
     }
 

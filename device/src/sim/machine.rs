@@ -1,18 +1,22 @@
 //! All the state of one simulated file system, and the events that change it. Each event is
 //! counted, and meets the planned crash or fault, before it has any effect.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
+use super::Barrier;
 use super::contents::{Contents, SECTOR_SIZE};
 use super::luck::Luck;
 use super::names::{FileId, Names};
 use crate::error::errno;
-use crate::{LockKind, Open};
+use crate::fs::BLOCK_SIZE;
+use crate::{LockKind, Open, Transfer};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Lockable {
@@ -24,6 +28,16 @@ pub(super) struct HeldLock {
     pub(super) holder: u64,
     pub(super) target: Lockable,
     pub(super) kind: LockKind,
+}
+
+/// How a machine's run ends: [`Machine::crash`] or [`Machine::kill`].
+pub(super) type Ending = fn(&mut Machine) -> Machine;
+
+/// The places in the code that have asked for a barrier, on a machine and on all its successors.
+#[derive(Default)]
+pub(super) struct Barriers {
+    pub(super) seen: BTreeSet<Barrier>,
+    pub(super) omitted: Option<Barrier>,
 }
 
 #[derive(Default)]
@@ -45,7 +59,11 @@ pub(super) struct Machine {
     pub(super) dax: bool,
     pub(super) events: u64,
     pub(super) fail_at: Option<u64>,
-    pub(super) crash_at: Option<u64>,
+    /// How many more reads succeed before one fails.
+    pub(super) reads_before_failure: Option<u64>,
+    pub(super) short_transfers: bool,
+    pub(super) barriers: Arc<Mutex<Barriers>>,
+    pub(super) crash_at: Option<(u64, Ending)>,
     pub(super) crashed: bool,
     pub(super) captured: Option<Box<Machine>>,
 }
@@ -64,6 +82,9 @@ impl Machine {
             dax: false,
             events: 0,
             fail_at: None,
+            reads_before_failure: None,
+            short_transfers: false,
+            barriers: Arc::default(),
             crash_at: None,
             crashed: false,
             captured: None,
@@ -86,12 +107,13 @@ impl Machine {
             .map(|(id, inode)| (*id, Inode { contents: survive(&inode.contents), opens: 0 }))
             .collect();
         let fresh = Self::new(self.crash_rng.u64(..));
-        Self { names, files, capacity: self.capacity, dax: self.dax, ..fresh }
+        let (capacity, dax, barriers) = (self.capacity, self.dax, Arc::clone(&self.barriers));
+        Self { names, files, capacity, dax, barriers, ..fresh }
     }
 
     fn event(&mut self) {
-        if self.crash_at.take_if(|event| *event <= self.events).is_some() {
-            self.captured = Some(Box::new(self.crash()));
+        if let Some((_, ending)) = self.crash_at.take_if(|(event, _)| *event <= self.events) {
+            self.captured = Some(Box::new(ending(self)));
             self.crashed = true;
         }
         self.events += 1;
@@ -151,6 +173,37 @@ impl Machine {
         self.grow(id, len)?;
         self.contents(id).set_len(len);
         Ok(())
+    }
+
+    /// The order in which the device completes a batch.
+    pub(super) fn reorder<'a>(&mut self, transfers: &[Transfer<'a>]) -> Vec<Transfer<'a>> {
+        let mut transfers = transfers.to_vec();
+        self.rng.shuffle(&mut transfers);
+        transfers
+    }
+
+    /// How many of `len` bytes one attempt at a transfer moves.
+    pub(super) fn shorten(&mut self, len: usize) -> io::Result<usize> {
+        match self.short_transfers.then(|| self.rng.u8(..8)) {
+            Some(0) => Err(errno(libc::EINTR)),
+            Some(1..3) => Ok(self.rng.usize(len.min(BLOCK_SIZE)..=len)),
+            _ => Ok(len),
+        }
+    }
+
+    pub(super) fn read(&mut self, id: FileId, transfer: Transfer<'_>) -> io::Result<usize> {
+        if self.reads_before_failure.take_if(|reads| *reads == 0).is_some() {
+            return Err(errno(libc::EIO));
+        }
+        self.reads_before_failure = self.reads_before_failure.map(|reads| reads - 1);
+        let offset = transfer.offset as usize;
+        let len = self
+            .shorten(transfer.memory.len())?
+            .min(self.contents(id).len().saturating_sub(offset));
+        if len > 0 {
+            self.contents(id).read(offset, transfer.memory.slice(0, len));
+        }
+        Ok(len)
     }
 
     pub(super) fn write(&mut self, id: FileId, offset: usize, bytes: &[u8]) -> io::Result<()> {

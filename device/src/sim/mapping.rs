@@ -36,8 +36,15 @@ impl SimMapping {
         self.memory.region().slice(0, self.len)
     }
 
-    /// Panics past the end of the file, where the instruction would raise `SIGBUS`.
+    #[track_caller]
     pub(crate) fn flush(&self, offset: usize, len: usize) {
+        if self.handle.fs.keeps_barrier() {
+            self.write_back(offset, len);
+        }
+    }
+
+    /// Panics past the end of the file, where the instruction would raise `SIGBUS`.
+    pub(crate) fn write_back(&self, offset: usize, len: usize) {
         if self.is_shared() && len > 0 {
             let mut machine = self.handle.fs.machine();
             let contents = machine.contents(self.handle.id);
@@ -46,8 +53,9 @@ impl SimMapping {
         }
     }
 
+    #[track_caller]
     pub(crate) fn fence(&self) {
-        if self.is_shared() {
+        if self.is_shared() && self.handle.fs.keeps_barrier() {
             self.handle.fs.machine().fence();
         }
     }

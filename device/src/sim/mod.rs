@@ -25,6 +25,7 @@ mod names;
 
 use std::ffi::OsString;
 use std::fmt;
+use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -34,9 +35,12 @@ use crate::error::Context;
 use crate::fs::Rules;
 use crate::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Result};
 use file::{Lock, SimFile};
-use machine::{Lockable, Machine};
+use machine::{Ending, Lockable, Machine};
 pub(crate) use mapping::SimMapping;
 use names::absolute;
+
+/// The file and line of a call that flushes, fences or syncs.
+pub type Barrier = (&'static str, u32);
 
 /// A file system in memory. Clones share it. At first it holds only `/`, which is also the current
 /// directory; it has no links.
@@ -80,8 +84,12 @@ impl SimFileSystem {
     /// Plans to capture a [`crash`](Self::crash) just before that event, or before the next if it
     /// has passed. Forgets any earlier plan and capture.
     pub fn crash_at(&self, event: u64) {
-        let mut machine = self.machine();
-        (machine.crash_at, machine.crashed, machine.captured) = (Some(event), false, None);
+        self.end_at(event, Machine::crash);
+    }
+
+    /// Like [`crash_at`](Self::crash_at), for a [`kill`](Self::kill).
+    pub fn kill_at(&self, event: u64) {
+        self.end_at(event, Machine::kill);
     }
 
     /// Takes the crash that [`crash_at`](Self::crash_at) captured, if it has.
@@ -108,6 +116,42 @@ impl SimFileSystem {
     /// Sets whether [`MapKind::Dax`](crate::MapKind::Dax) is accepted. At first it is not.
     pub fn set_dax(&self, accepted: bool) {
         self.machine().dax = accepted;
+    }
+
+    /// Makes one read fail with `EIO`, after that many more have succeeded.
+    pub fn fail_read_after(&self, reads: u64) {
+        self.machine().reads_before_failure = Some(reads);
+    }
+
+    /// Sets whether the transfers of a batch are often short or interrupted. At first they are not.
+    pub fn set_short_transfers(&self, short: bool) {
+        self.machine().short_transfers = short;
+    }
+
+    /// The barriers that were asked for, on this file system and on all that stem from the same one.
+    pub fn barriers(&self) -> Vec<Barrier> {
+        self.machine().barriers.lock().seen.iter().copied().collect()
+    }
+
+    /// Makes that barrier do nothing, here and after any crash: a test can then see that it is needed.
+    pub fn omit(&self, barrier: Barrier) {
+        self.machine().barriers.lock().omitted = Some(barrier);
+    }
+
+    /// Notes the caller's barrier, and tells whether it is to work.
+    #[track_caller]
+    fn keeps_barrier(&self) -> bool {
+        let (machine, barrier) =
+            (self.machine(), (Location::caller().file(), Location::caller().line()));
+        let mut barriers = machine.barriers.lock();
+        barriers.seen.insert(barrier);
+        barriers.omitted != Some(barrier)
+    }
+
+    fn end_at(&self, event: u64, ending: Ending) {
+        let mut machine = self.machine();
+        (machine.crash_at, machine.crashed, machine.captured) =
+            (Some((event, ending)), false, None);
     }
 
     fn running(machine: Machine) -> Self {
@@ -168,6 +212,9 @@ impl FileSystem for SimFileSystem {
     }
 
     fn sync_dir(&self, dir: &Path) -> Result<()> {
+        if !self.keeps_barrier() {
+            return Ok(());
+        }
         self.machine().change_names(|names| names.sync(&absolute(dir))).context("sync", dir)
     }
 

@@ -1,10 +1,8 @@
-//! What to do after a read or write that may have been short, and the path without io_uring.
+//! What to do after a read or write that may have been short.
 
-use std::fs::File;
 use std::io;
 use std::time::Duration;
 
-use super::sys;
 use crate::Transfer;
 use crate::error::end_of_file;
 use crate::fs::BLOCK_SIZE;
@@ -13,27 +11,27 @@ use crate::fs::BLOCK_SIZE;
 const PATIENCE: u32 = 2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Direction {
+pub(crate) enum Direction {
     Read,
     Write,
 }
 
 /// Follows the transfers of one batch.
 #[derive(Debug)]
-pub(super) struct Progress {
-    pub(super) direction: Direction,
+pub(crate) struct Progress {
+    pub(crate) direction: Direction,
     direct: bool,
     /// Refusals since bytes last moved.
     stalls: u32,
 }
 
 impl Progress {
-    pub(super) fn new(direction: Direction, direct: bool) -> Self {
+    pub(crate) fn new(direction: Direction, direct: bool) -> Self {
         Self { direction, direct, stalls: 0 }
     }
 
     /// What remains of a transfer that is not empty, after an attempt that gave `outcome`.
-    pub(super) fn advance<'a>(
+    pub(crate) fn advance<'a>(
         &mut self,
         transfer: Transfer<'a>,
         outcome: io::Result<usize>,
@@ -60,7 +58,7 @@ impl Progress {
     }
 
     /// Passes `error` on, unless it is worth trying again.
-    pub(super) fn stall(&mut self, error: io::Error) -> io::Result<()> {
+    pub(crate) fn stall(&mut self, error: io::Error) -> io::Result<()> {
         match error.raw_os_error() {
             Some(libc::EINTR) => Ok(()),
             Some(libc::EAGAIN | libc::EBUSY) if self.stalls < PATIENCE => {
@@ -73,16 +71,16 @@ impl Progress {
     }
 }
 
-/// Does the transfers by positioned reads or writes.
-pub(super) fn one_by_one(
-    file: &File,
+/// Does the transfers one after the other, each by as many `attempt`s as it takes.
+pub(crate) fn one_by_one(
     mut progress: Progress,
     transfers: &[Transfer<'_>],
+    mut attempt: impl FnMut(Transfer<'_>) -> io::Result<usize>,
 ) -> io::Result<()> {
     for &transfer in transfers.iter().filter(|transfer| !transfer.memory.is_empty()) {
         let mut remainder = Some(transfer);
         while let Some(rest) = remainder {
-            remainder = progress.advance(rest, sys::transfer(file, progress.direction, rest))?;
+            remainder = progress.advance(rest, attempt(rest))?;
         }
     }
     Ok(())
