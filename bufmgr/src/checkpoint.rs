@@ -54,18 +54,18 @@ impl BufferManager {
     /// If writing has stopped, or a write fails, which stops it.
     pub fn checkpoint(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<u64> {
         let mut directory = self.directory.lock();
-        let (epoch, state) = self.gate.cut(|epoch| {
-            self.check_running()?;
-            let state = at_cut();
-            if state.len() > MAX_STATE_LEN {
-                return Err(Error::Exhausted("the state of a checkpoint is past its limit"));
-            }
-            self.map.seal();
-            Ok((epoch, state))
-        })?;
+        let (epoch, state) = self.cut(at_cut)?;
         self.complete(&mut directory, epoch, state).inspect_err(|error| self.stop(error))?;
         self.counters.add(Counter::Checkpoints, 1);
         Ok(epoch.0)
+    }
+
+    /// Runs `work` while no step and no checkpoint is under way. Reads go on. The calling thread must
+    /// not be inside a step, and `work` must begin none.
+    pub fn pause<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _no_checkpoint = self.directory.lock();
+        let _closed = self.gate.close();
+        work()
     }
 
     /// Makes an emulated PMem file as durable as the other files. Worth doing before closing.
@@ -74,6 +74,17 @@ impl BufferManager {
     /// If the file cannot be written.
     pub fn sync_emulated_pmem(&self) -> Result<()> {
         self.pmem.as_ref().map_or(Ok(()), |pmem| pmem.file.sync())
+    }
+
+    fn cut(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<(Epoch, Vec<u8>)> {
+        let closed = self.gate.close();
+        self.check_running()?;
+        let state = at_cut();
+        if state.len() > MAX_STATE_LEN {
+            return Err(Error::Exhausted("the state of a checkpoint is past its limit"));
+        }
+        self.map.seal();
+        Ok((closed.end_epoch(), state))
     }
 
     fn complete(&self, directory: &mut Directory, epoch: Epoch, state: Vec<u8>) -> Result<()> {
@@ -131,7 +142,7 @@ impl BufferManager {
     }
 
     /// Takes control of each of `places` that is `pending`, and has them written in batches.
-    fn sweep<P: Copy, T>(
+    pub(crate) fn sweep<P: Copy, T>(
         &self,
         places: impl Iterator<Item = P>,
         pending: impl Fn(P) -> bool,

@@ -134,7 +134,7 @@ impl BufferManager {
             labelled.filter(|(pmem, slot)| pmem.slots.role(*slot) == Role::Copy)
         {
             if let Some(Home { place: Place::Ssd(_), checksum }) = home
-                && pmem.compute_checksum(id, slot) == checksum
+                && pmem.verify(id, slot, checksum).is_ok()
             {
                 pmem.slots.set_verified(slot, checksum);
                 return Ok(Source::Pmem(pmem, slot));
@@ -147,16 +147,8 @@ impl BufferManager {
             None => Ok(Source::Nowhere),
             Some(Home { place: Place::Ssd(slot), checksum }) => Ok(Source::Ssd(slot, checksum)),
             Some(Home { place: Place::Pmem(slot), checksum }) => {
-                let is_home =
-                    |pmem: &&Pmem| pmem.has(slot) && matches!(pmem.slots.role(slot), Role::Home(_));
-                let Some(pmem) = self.pmem.as_ref().filter(is_home) else {
-                    return Err(
-                        self.damage(id, "the page map names a PMem slot that is not in use")
-                    );
-                };
-                if pmem.compute_checksum(id, slot) != checksum {
-                    return Err(pmem.damage(slot, &format!("{id} does not match its checksum")));
-                }
+                let pmem = self.pmem_home(id, slot)?;
+                pmem.verify(id, slot, checksum)?;
                 if pmem.label(slot) != Some(id) {
                     pmem.set_label(slot, Some(id));
                 }
@@ -165,6 +157,16 @@ impl BufferManager {
                 Ok(Source::Pmem(pmem, slot))
             }
         }
+    }
+
+    /// The PMem file, if it has the slot that the page map names as the home of page `id`.
+    pub(crate) fn pmem_home(&self, id: PageId, slot: PmemSlot) -> Result<&Pmem> {
+        let is_home =
+            |pmem: &&Pmem| pmem.has(slot) && matches!(pmem.slots.role(slot), Role::Home(_));
+        self.pmem
+            .as_ref()
+            .filter(is_home)
+            .ok_or_else(|| self.damage(id, "the page map names a PMem slot that is not in use"))
     }
 
     fn fault<'a>(&'a self, mut claim: Claim<'a>, access: Access) -> Result<Frame<'a>> {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockWriteGuard};
 use thread_local::ThreadLocal;
 
 use crate::latch::Backoff;
@@ -78,9 +78,9 @@ impl Gate {
         Pass { depth, epoch: self.epoch(), on_one_thread: PhantomData }
     }
 
-    /// Runs `at_cut` while no step is under way, and opens the next epoch if it succeeds.
-    pub(crate) fn cut<T, E>(&self, at_cut: impl FnOnce(Epoch) -> Result<T, E>) -> Result<T, E> {
-        let _waiting_room = self.waiting_room.write();
+    /// Keeps new steps out, and waits for those under way.
+    pub(crate) fn close(&self) -> Closed<'_> {
+        let closed = Closed { gate: self, _waiting_room: self.waiting_room.write() };
         self.closed.store(true, SeqCst);
         std::sync::atomic::fence(SeqCst);
         for depth in &self.depths {
@@ -89,12 +89,26 @@ impl Gate {
                 backoff.wait();
             }
         }
-        let outcome = at_cut(self.epoch());
-        if outcome.is_ok() {
-            self.epoch.fetch_add(1, Release);
-        }
-        self.closed.store(false, SeqCst);
-        outcome
+        closed
+    }
+}
+
+/// The gate, with no step inside. Dropping this opens it.
+pub(crate) struct Closed<'a> {
+    gate: &'a Gate,
+    _waiting_room: RwLockWriteGuard<'a, ()>,
+}
+
+impl Closed<'_> {
+    /// Opens the gate on the next epoch, and gives the one that has ended.
+    pub(crate) fn end_epoch(self) -> Epoch {
+        Epoch(self.gate.epoch.fetch_add(1, Release))
+    }
+}
+
+impl Drop for Closed<'_> {
+    fn drop(&mut self) {
+        self.gate.closed.store(false, SeqCst);
     }
 }
 

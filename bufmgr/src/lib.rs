@@ -14,6 +14,7 @@
 
 #![forbid(unsafe_code)]
 
+mod check;
 mod checkpoint;
 mod config;
 mod counters;
@@ -37,6 +38,7 @@ mod store;
 mod table;
 mod write_back;
 
+pub use check::Audit;
 pub use checkpoint::Need;
 pub use config::{Config, Techniques};
 pub use counters::{Counter, Counters};

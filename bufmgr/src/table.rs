@@ -45,6 +45,11 @@ impl PageTable {
         self.0.contains_key(&id)
     }
 
+    /// Shows `visit` the id of each page that is in DRAM or on PMem, or is on its way.
+    pub(crate) fn for_each_id(&self, mut visit: impl FnMut(PageId)) {
+        self.0.iter().for_each(|entry| visit(*entry.key()));
+    }
+
     /// Finds the page's frame, or else claims the page.
     pub(crate) fn lookup(&self, id: PageId) -> Lookup<'_> {
         let slot = match self.0.entry(id) {

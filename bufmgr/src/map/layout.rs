@@ -26,6 +26,25 @@ pub(super) fn entry_of(id: PageId) -> (u64, usize) {
     (block, (within % ENTRIES_PER_BLOCK) as usize)
 }
 
+/// What a block holds: a bitmap from some number on, or the entries of some ids.
+pub(super) enum Contents {
+    Bitmap(Bitmap, u32),
+    Entries(std::ops::RangeInclusive<u32>),
+}
+
+/// What block `index` holds; none if it is past the last group.
+pub(super) fn contents_of(index: u64) -> Option<Contents> {
+    let first = u32::try_from(index / BLOCKS_PER_GROUP).ok()?.checked_mul(GROUP)?;
+    let within = index % BLOCKS_PER_GROUP;
+    Some(match Bitmap::ALL.get(within as usize) {
+        Some(&bitmap) => Contents::Bitmap(bitmap, first),
+        None => {
+            let first = first + (within - BITMAPS) as u32 * ENTRIES_PER_BLOCK;
+            Contents::Entries(first..=first + (ENTRIES_PER_BLOCK - 1))
+        }
+    })
+}
+
 /// One of the three kinds of number whose use is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Bitmap {
@@ -35,6 +54,9 @@ pub(super) enum Bitmap {
 }
 
 impl Bitmap {
+    pub(super) const ALL: [Self; BITMAPS as usize] =
+        [Self::PageIds, Self::SsdSlots, Self::PmemSlots];
+
     pub(super) fn block(self, group: u32) -> u64 {
         u64::from(group) * BLOCKS_PER_GROUP + self as u64
     }
@@ -42,6 +64,12 @@ impl Bitmap {
 
 pub(super) fn bit(block: &Block, number: u32) -> bool {
     block[(number % GROUP / 64) as usize] >> (number % 64) & 1 == 1
+}
+
+/// The numbers whose bits are set, in a bitmap that starts at `first`.
+pub(super) fn set_bits(block: &Block, first: u32) -> impl Iterator<Item = u32> {
+    let words = (first..=u32::MAX).step_by(64).zip(block).filter(|(_, word)| **word != 0);
+    words.flat_map(|(start, _)| start..=start + 63).filter(|&number| bit(block, number))
 }
 
 pub(super) fn set_bit(block: &mut Block, number: u32, value: bool) {

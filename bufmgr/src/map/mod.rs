@@ -5,6 +5,7 @@
 //! folds its epoch's changes into a new map, and the slots that this displaces are free once it is
 //! current. So the map is written by one thread, in order, and its cache is never dirty.
 
+mod audit;
 mod free;
 mod layout;
 mod shadow;
@@ -32,6 +33,16 @@ use crate::{Error, PageId, Result};
 pub(crate) enum Place {
     Ssd(SsdSlot),
     Pmem(PmemSlot),
+}
+
+impl Place {
+    /// The bit that marks the slot as in use.
+    fn bit(self) -> (Bitmap, u32) {
+        match self {
+            Self::Ssd(slot) => (Bitmap::SsdSlots, slot.0),
+            Self::Pmem(slot) => (Bitmap::PmemSlots, slot.0),
+        }
+    }
 }
 
 /// The image of a page that recovery would use.
@@ -270,11 +281,8 @@ fn note_bits(
         bits.push((Bitmap::PageIds, id.get(), new.is_some()));
     }
     if old != new {
-        let bit = |place, used| match place {
-            Place::Ssd(slot) => (Bitmap::SsdSlots, slot.0, used),
-            Place::Pmem(slot) => (Bitmap::PmemSlots, slot.0, used),
-        };
-        bits.extend(old.map(|place| bit(place, false)));
-        bits.extend(new.map(|place| bit(place, true)));
+        for (place, used) in [(old, false), (new, true)] {
+            bits.extend(place.map(Place::bit).map(|(bitmap, slot)| (bitmap, slot, used)));
+        }
     }
 }

@@ -101,6 +101,27 @@ impl ShadowArray {
         Ok(Update { array: self, top, buffer, offsets: Vec::new(), links: BTreeMap::new() })
     }
 
+    /// Reads every block of the array from the file, not from the cache. `visit` is shown each with its
+    /// index, or the error in place of all below a node that cannot be read.
+    pub(super) fn walk(&self, top: Link, visit: &mut impl FnMut(Result<(u64, &Block)>)) {
+        self.walk_from(Node { height: HEIGHT, index: 0 }, top, visit);
+    }
+
+    fn walk_from(&self, node: Node, link: Link, visit: &mut impl FnMut(Result<(u64, &Block)>)) {
+        if link == Link::default() {
+            return;
+        }
+        match (self.load(node, link), node.height.checked_sub(1)) {
+            (Err(error), _) => visit(Err(error)),
+            (Ok(block), None) => visit(Ok((node.index, &block))),
+            (Ok(block), Some(height)) => {
+                for (index, &link) in (node.index * FANOUT..).zip(block.iter()) {
+                    self.walk_from(Node { height, index }, Link(link), visit);
+                }
+            }
+        }
+    }
+
     fn find(&self, top: Link, node: Node) -> Result<(Link, Arc<Block>)> {
         let link = match node.height {
             HEIGHT => top,

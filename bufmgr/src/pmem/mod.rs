@@ -128,11 +128,14 @@ impl Pmem {
         loaded
     }
 
-    /// Reads a whole slot for its checksum.
-    pub(crate) fn compute_checksum(&self, id: PageId, slot: PmemSlot) -> Checksum {
+    /// Reads a whole slot, and checks that it holds the image of page `id` with this checksum.
+    pub(crate) fn verify(&self, id: PageId, slot: PmemSlot, checksum: Checksum) -> Result<()> {
         self.counters.add(Counter::PmemPagesVerified, 1);
         self.emulate_reading(LineSet::ALL);
-        Checksum::of(id, self.data(slot))
+        if Checksum::of(id, self.data(slot)) == checksum {
+            return Ok(());
+        }
+        Err(self.damage(slot, &format!("{id} does not match its checksum")))
     }
 
     /// Durably fills a slot that was free with the page in `frame`. The lines that the frame lacks

@@ -112,11 +112,7 @@ impl RootFile {
     }
 
     pub(super) fn open(file: Box<dyn File>) -> Result<Self> {
-        let [first, second] = Self::OFFSETS.map(|offset| {
-            Root::decode(&FileHeader::read(&*file, offset, FileKind::Root)?).ok_or_else(|| {
-                Error::damaged(file.path(), format!("the record at byte {offset} makes no sense"))
-            })
-        });
+        let [first, second] = Self::OFFSETS.map(|offset| read_copy(&*file, offset));
         let [a, b] = Self::OFFSETS;
         let (current, order) = match (first, second) {
             // An unreadable copy may be the newer one.
@@ -128,6 +124,11 @@ impl RootFile {
             (Ok(first), _) => (first, [b, a]),
         };
         Ok(Self { file, order, current })
+    }
+
+    /// What is wrong with the copies in the file.
+    pub(crate) fn problems(&self) -> impl Iterator<Item = Error> {
+        Self::OFFSETS.into_iter().filter_map(|offset| read_copy(&*self.file, offset).err())
     }
 
     pub(crate) fn file(&self) -> &dyn File {
@@ -153,4 +154,10 @@ impl RootFile {
         self.current = root;
         Ok(())
     }
+}
+
+fn read_copy(file: &dyn File, offset: u64) -> Result<Root> {
+    Root::decode(&FileHeader::read(file, offset, FileKind::Root)?).ok_or_else(|| {
+        Error::damaged(file.path(), format!("the record at byte {offset} makes no sense"))
+    })
 }
