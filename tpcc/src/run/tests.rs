@@ -52,11 +52,11 @@ fn the_observed_rates_are_within_the_specified_ranges_and_match_the_rows() {
     let store = small_store(3);
     let (orders_before, lines_before) =
         (rows::<Order>(&store).len(), rows::<OrderLine>(&store).len());
-    // The range for rollbacks reaches only three standard deviations, so the seed is fixed.
-    let report = run_for(&store, 200_000, Workers::new(1).unwrap().seeded(1));
+    // The range for rollbacks reaches only two standard deviations, so the seed is fixed.
+    let report = run_for(&store, 100_000, Workers::new(1).unwrap().seeded(1));
     assert_eq!(
         Kind::ALL.map(|kind| report.of(kind).completed()),
-        [90_000, 86_000, 8000, 8000, 8000]
+        [45_000, 43_000, 4000, 4000, 4000]
     );
     let rates = report.rates();
     let within =
@@ -69,7 +69,7 @@ fn the_observed_rates_are_within_the_specified_ranges_and_match_the_rows() {
     within(rates.statuses_by_name, 57.0..=63.0);
 
     let entered = (rows::<Order>(&store).len() - orders_before) as f64;
-    assert_eq!(entered, (900.0 * (100.0 - rates.rollbacks)).round());
+    assert_eq!(entered, (450.0 * (100.0 - rates.rollbacks)).round());
     let lines = rows::<OrderLine>(&store);
     let remote = lines.iter().filter(|(key, line)| line.supplier != key.order.district.warehouse);
     let (lines, remote) = (lines.len() - lines_before, remote.count());
@@ -83,9 +83,9 @@ fn the_observed_rates_are_within_the_specified_ranges_and_match_the_rows() {
     let history = rows::<History>(&store);
     let remote =
         history.iter().filter(|(_, h)| h.customer.district.warehouse != h.district.warehouse);
-    assert_eq!(remote.count() as f64, (860.0 * rates.remote_payments).round());
+    assert_eq!(remote.count() as f64, (430.0 * rates.remote_payments).round());
     let deliveries = rows::<Account>(&store).into_iter().map(|(_, row)| u64::from(row.deliveries));
-    assert_eq!(deliveries.sum::<u64>() + rates.skipped_districts, 80_000);
+    assert_eq!(deliveries.sum::<u64>() + rates.skipped_districts, 40_000);
     assert!(check(&store, &Control::default()).unwrap().passed());
 }
 

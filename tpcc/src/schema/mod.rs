@@ -54,6 +54,13 @@ macro_rules! tables {
                     $(Self::$row => concat!("tpcc_", $name),)*
                 }
             }
+
+            /// The length of the table's keys.
+            pub fn key_len(self) -> usize {
+                match self {
+                    $(Self::$row => size_of::<$key>(),)*
+                }
+            }
         }
 
         $(impl Row for $row {
