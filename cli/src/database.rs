@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use tercet::{Builder, Database, Durability, Index, Io, PmemMode};
 
 use crate::output::note;
+use crate::progress;
 use crate::units::{parse_duration, parse_size};
 
 /// The tiers of a scratch database, unless they are given.
@@ -18,7 +19,7 @@ const SCRATCH_PMEM: u64 = 64 << 20;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Database options")]
 pub struct Options {
-    /// The database directory [default for the drivers: a scratch one in $TMPDIR or /var/tmp]
+    /// The database directory [default: a scratch one in $TMPDIR or /var/tmp]
     #[arg(long, value_name = "DIR")]
     pub db: Option<PathBuf>,
 
@@ -134,6 +135,7 @@ impl Options {
         let builder = self.pmem_mode.into_iter().fold(builder, Builder::pmem_mode);
         let builder = self.pmem_latency.into_iter().fold(builder, Builder::pmem_latency);
         builder
+            .on_recovery(progress::recovery_bar())
             .durability(self.durability)
             .io(self.io)
             .cache_lines(!self.no_cache_lines)

@@ -2,10 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+mod check;
 mod database;
 mod output;
 mod progress;
 mod report;
+mod shell;
+mod tpcc;
 mod units;
 mod ycsb;
 
@@ -27,6 +30,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Ycsb(ycsb::Args),
+    Tpcc(tpcc::Args),
+    Shell(shell::Args),
+    Check(check::Args),
 }
 
 /// How a command ended, if not with an error.
@@ -53,6 +59,9 @@ fn main() -> ExitCode {
     };
     let outcome = match cli.command {
         Command::Ycsb(args) => ycsb::run(&args),
+        Command::Tpcc(args) => tpcc::run(&args),
+        Command::Shell(args) => shell::run(&args),
+        Command::Check(args) => check::run(&args),
     };
     match outcome {
         Ok(outcome) => ExitCode::from(outcome as u8),

@@ -3,13 +3,17 @@
 use std::fmt::Display;
 use std::io::Write;
 
-/// Prints one line. Whatever users' text it quotes, it stays one line and controls no terminal.
+/// Prints one line.
 pub fn note(message: impl Display) {
-    let line: String = (message.to_string().chars())
-        .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] })
-        .collect();
     // There is nowhere to report that standard error is closed.
-    let _ = writeln!(std::io::stderr(), "tercet: {line}");
+    let _ = writeln!(std::io::stderr(), "tercet: {}", one_line(message));
+}
+
+/// A message that stays one line and controls no terminal, whatever users' text it quotes.
+pub fn one_line(message: impl Display) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    message.to_string().chars().map(escape).collect()
 }
 
 /// An error with its causes, but for those that the message already gives.

@@ -1,14 +1,15 @@
 //! Watching long work: a progress bar on a terminal, and Ctrl-C.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-const POLL: Duration = Duration::from_millis(50);
+/// How often waiting threads look for progress and for Ctrl-C.
+pub const POLL: Duration = Duration::from_millis(50);
 
 /// Whether the user has asked the command to stop. It then winds down, and cleans up.
 pub struct Interrupt(Arc<AtomicBool>);
@@ -38,6 +39,16 @@ pub fn bar(label: &str, total: Option<u64>) -> Result<ProgressBar> {
         .map_or_else(ProgressBar::no_length, ProgressBar::new)
         .with_style(style)
         .with_prefix(label.to_owned()))
+}
+
+/// Shows how far the replay of a log is, if there is one to replay.
+pub fn recovery_bar() -> impl Fn(u64, u64) + Send + Sync {
+    let shown = OnceLock::new();
+    move |done, total| {
+        if let Ok(bar) = shown.get_or_init(|| bar("recover", Some(total))) {
+            if done < total { bar.set_position(done) } else { bar.finish_and_clear() }
+        }
+    }
 }
 
 /// Runs `work`, and meanwhile, on another thread, `poll` twenty times a second.

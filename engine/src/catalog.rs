@@ -180,20 +180,24 @@ impl Catalog {
     /// Frees some pages of a table that was dropped by the time `oldest_view`, and tells whether
     /// there is more to do just now.
     pub(crate) fn reclaim(&self, oldest_view: u64) -> Result<bool> {
+        let is_unseen = |table: &&Arc<OpenTable>| !table.exists_at(oldest_view);
+        let unseen: Vec<_> = self.tables().values().filter(is_unseen).cloned().collect();
+        if unseen.is_empty() && self.doomed.lock().is_empty() {
+            return Ok(false);
+        }
+        let step = self.pages.step()?;
         let mut doomed = self.doomed.lock();
-        let unseen: Vec<_> =
-            self.tables().values().filter(|table| !table.exists_at(oldest_view)).cloned().collect();
-        if !unseen.is_empty() {
-            self.change_tables(|tables| {
-                unseen.iter().for_each(|table| drop(tables.remove(&table.id)))
-            });
-            doomed.extend(unseen);
+        for table in unseen {
+            // Another thread may have been quicker.
+            if self.tables().contains_key(&table.id) {
+                self.change_tables(|tables| drop(tables.remove(&table.id)));
+                doomed.push(table);
+            }
         }
         // A call that found the table before it was removed holds a reference until it returns.
         let Some(unused) = doomed.iter_mut().position(|table| Arc::get_mut(table).is_some()) else {
             return Ok(false);
         };
-        let step = self.pages.step()?;
         let free_some = |table: &OpenTable| match table.method.dismantle(&step)? {
             true => Ok(true),
             false => self.own.method.delete(&step, &table.id.0.to_be_bytes()).map(|()| false),
@@ -202,6 +206,11 @@ impl Catalog {
             doomed.swap_remove(unused);
         }
         Ok(true)
+    }
+
+    /// Whether some pages are of a table that is being freed. No step may be under way.
+    pub(crate) fn is_reclaiming(&self) -> bool {
+        !self.doomed.lock().is_empty()
     }
 
     fn store(&self, step: &Step<'_>, table: &OpenTable) -> Result<()> {

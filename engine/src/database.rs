@@ -16,7 +16,8 @@ use crate::history::History;
 use crate::limits::Limits;
 use crate::record::Action;
 use crate::{
-    Builder, Durability, Error, Index, Limit, Result, Snapshot, Stats, Table, Transaction,
+    Builder, CheckReport, Durability, Error, Index, Limit, Result, Snapshot, Stats, Table,
+    Transaction,
 };
 
 /// An open database: a directory of named [tables](Table). Clones share it.
@@ -231,6 +232,16 @@ impl Database {
     /// If the database is closed.
     pub fn stats(&self) -> Result<Stats> {
         self.0.with_engine(|engine| Ok(Stats::of(engine, self.0.durability)))
+    }
+
+    /// Reads the whole database, and checks every page's checksum in every tier, every index's
+    /// structure, and that each page belongs to exactly one table. It goes on past damage. Writers wait
+    /// meanwhile.
+    ///
+    /// # Errors
+    /// If the database is closed. What is wrong with it is in the report.
+    pub fn check(&self) -> Result<CheckReport> {
+        self.0.with_engine(|engine| Ok(CheckReport::of(engine)))
     }
 
     /// The value of a limit.

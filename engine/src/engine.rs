@@ -81,21 +81,22 @@ impl Engine {
         Ok(engine)
     }
 
-    /// Reads the newest value of a key, after any commit that is half way through changing it.
+    /// Reads the newest value of a key without a view, and tells whether it is there. It gives none if
+    /// a published commit may have been half way through changing it.
     #[inline]
-    pub(crate) fn get(
+    pub(crate) fn try_get(
         &self,
         table: &OpenTable,
         key: &[u8],
         part: Part,
         out: &mut Vec<u8>,
-    ) -> Result<Option<usize>> {
-        if self.history.has_commits_in_flight()
-            && !self.stripes.await_flight(Stripe::of(table.id, key))
-        {
-            return Err(self.unreadable());
+    ) -> Result<Option<bool>> {
+        let (start, stripe) = (self.history.now(), || Stripe::of(table.id, key));
+        if self.history.has_commits_in_flight() && self.stripes.is_in_flight(stripe()) {
+            return Ok(None);
         }
-        Ok(table.method.get(key, part, out)?)
+        let found = table.method.get(key, part, out)?.is_some();
+        Ok((self.history.now() == start || self.stripes.time(stripe()) <= start).then_some(found))
     }
 
     /// The error for a read of a key whose last commit failed half way.

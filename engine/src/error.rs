@@ -62,7 +62,7 @@ pub enum Error {
         max: usize,
     },
     /// The table's index cannot do this.
-    #[error("a {index} table {reason}")]
+    #[error("{reason} (the table's index is {index})")]
     #[non_exhaustive]
     Unsupported {
         /// The table's index.

@@ -20,17 +20,20 @@ pub enum Index {
     BTree = 1,
     /// The Plush leveled hash table: unordered, and writes much less than a B+-tree.
     Plush = 2,
+    /// Plush, partitioned by range: ordered, for keys of exactly 8 bytes.
+    PlushRange = 3,
 }
 
 impl Index {
     /// Every kind of index.
-    pub const ALL: &[Self] = &[Self::BTree, Self::Plush];
+    pub const ALL: &[Self] = &[Self::BTree, Self::Plush, Self::PlushRange];
 
     /// The name on the command line, which [`FromStr`] reads.
     pub fn name(self) -> &'static str {
         match self {
             Self::BTree => "btree",
             Self::Plush => "plush",
+            Self::PlushRange => "plush-range",
         }
     }
 
@@ -41,7 +44,10 @@ impl Index {
 
     /// The lengths of the keys that the index can store.
     pub fn key_lens(self) -> std::ops::RangeInclusive<usize> {
-        0..=tercet_access::MAX_KEY_LEN
+        match self {
+            Self::PlushRange => 8..=8,
+            _ => 0..=tercet_access::MAX_KEY_LEN,
+        }
     }
 
     /// The number that stands for this index in stored data.
@@ -63,6 +69,9 @@ impl Index {
         Ok(match self {
             Self::BTree => Box::new(BTree::create(pages, step)?),
             Self::Plush => Box::new(PlushTable::create(pages, step, Partitioning::Hash, seed)?),
+            Self::PlushRange => {
+                Box::new(PlushTable::create(pages, step, Partitioning::Range, seed)?)
+            }
         })
     }
 
@@ -74,7 +83,7 @@ impl Index {
         let pages = Arc::clone(pages);
         Ok(match self {
             Self::BTree => Box::new(BTree::open(pages, root)?),
-            Self::Plush => Box::new(PlushTable::open(pages, root)?),
+            Self::Plush | Self::PlushRange => Box::new(PlushTable::open(pages, root)?),
         })
     }
 }

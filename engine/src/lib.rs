@@ -28,6 +28,7 @@
 
 mod background;
 mod catalog;
+mod check;
 mod commit;
 mod database;
 mod engine;
@@ -49,6 +50,7 @@ mod table;
 mod transaction;
 mod view;
 
+pub use check::CheckReport;
 pub use database::Database;
 pub use error::{Error, Result};
 pub use index::Index;
@@ -56,7 +58,7 @@ pub use limits::Limit;
 pub use options::{Builder, Durability, Io, PmemMode};
 pub use scan::Iter;
 pub use snapshot::Snapshot;
-pub use span::KeyRange;
+pub use span::{KeyRange, prefix_range};
 pub use stats::{Space, Stats, Survives, TableStats};
 pub use table::Table;
 pub use tercet_bufmgr::{Counter, Counters};

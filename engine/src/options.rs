@@ -68,11 +68,22 @@ pub struct Builder {
     pub(crate) create: bool,
     pub(crate) background: bool,
     pub(crate) fs: Arc<dyn FileSystem>,
+    pub(crate) on_recovery: Option<Listener>,
     io: Io,
     log_size: Option<usize>,
     pmem_path: Option<PathBuf>,
     pmem_size: Option<u64>,
     pmem_mode: Option<PmemMode>,
+}
+
+/// What is told of progress: how much is done, of how much.
+#[derive(Clone)]
+pub(crate) struct Listener(pub(crate) Arc<dyn Fn(u64, u64) + Send + Sync>);
+
+impl std::fmt::Debug for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Listener")
+    }
 }
 
 impl Default for Builder {
@@ -89,6 +100,7 @@ impl Default for Builder {
             create: true,
             background: true,
             fs: Arc::new(OsFileSystem),
+            on_recovery: None,
             io: Io::default(),
             log_size: None,
             pmem_path: None,
@@ -174,6 +186,13 @@ impl Builder {
     /// How pages reach the SSD.
     pub fn io(mut self, io: Io) -> Self {
         self.io = io;
+        self
+    }
+
+    /// Calls `progress` now and then while opening replays the log after a crash, with the commits
+    /// replayed so far and their total. The last call has the two equal.
+    pub fn on_recovery(mut self, progress: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
+        self.on_recovery = Some(Listener(Arc::new(progress)));
         self
     }
 

@@ -16,7 +16,11 @@ use crate::log::{Media, Position, Replay, Spills};
 use crate::record::Action;
 
 /// Replay reports its progress after this many commits.
-const REPORT_EVERY: u64 = 1 << 18;
+const REPORT_EVERY: u64 = 1 << 14;
+
+/// The most commits, and bytes, whose pages are fetched together.
+const BATCH_RECORDS: usize = 64;
+const BATCH_BYTES: usize = 1 << 20;
 
 /// What the engine keeps with each checkpoint.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -82,20 +86,76 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     };
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);
 
-    let (mut record, mut done) = (Vec::new(), 0_u64);
-    while replay.next(&mut record)? {
-        spills.resolve(&mut record)?;
-        apply(&pages, &catalog, &record, &replay)?;
+    let (mut batch, mut reported) = (Batch::default(), 0);
+    while batch.refill(&mut replay, &spills)? {
+        batch.prefetch(&catalog)?;
+        batch.records().try_for_each(|record| apply(&pages, &catalog, record, &replay))?;
         if pages.checkpoint_need() >= Need::Urgent {
             pages.checkpoint(|| State::new(&catalog, replay.position()).as_bytes().to_vec())?;
         }
-        done += 1;
-        if done.is_multiple_of(REPORT_EVERY) || done == replay.count() {
-            tracing::info!(done, total = replay.count(), "replaying the log");
+        let (done, total) = replay.progress();
+        if reported == 0 || done >= reported + REPORT_EVERY || done == total {
+            reported = done;
+            tracing::info!(done, total, "replaying the log");
+            options.on_recovery.as_ref().inspect(|listener| listener.0(done, total));
         }
     }
     let sequence = replay.position().sequence;
     Ok(Recovered { pages, catalog, media, spills, sequence })
+}
+
+/// The records that are replayed next.
+#[derive(Default)]
+struct Batch {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Batch {
+    /// Replaces the records with the next ones; false at the log's end.
+    fn refill(&mut self, replay: &mut Replay<'_>, spills: &Spills) -> Result<bool> {
+        let mut record = Vec::new();
+        self.bytes.clear();
+        self.ends.clear();
+        while self.ends.len() < BATCH_RECORDS
+            && self.bytes.len() < BATCH_BYTES
+            && replay.next(&mut record)?
+        {
+            spills.resolve(&mut record)?;
+            self.bytes.extend_from_slice(&record);
+            self.ends.push(self.bytes.len());
+        }
+        Ok(!self.ends.is_empty())
+    }
+
+    fn records(&self) -> impl Iterator<Item = &[u8]> {
+        [0].iter().chain(&self.ends).zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
+    }
+
+    /// Overlaps the waits for the pages of the first few hundred keys.
+    fn prefetch(&self, catalog: &Catalog) -> Result<()> {
+        let actions = self
+            .records()
+            .flat_map(|mut record| std::iter::from_fn(move || Action::decode(&mut record)));
+        let needs =
+            |(id, action): (TableId, Action<'_>)| (id, !matches!(action, Action::Patch { .. }));
+        let mut keys: Vec<_> = actions
+            .take(8 * BATCH_RECORDS)
+            .filter_map(|entry| Some((needs(entry), entry.1.key()?)))
+            .collect();
+        keys.sort_unstable_by_key(|&(needs, _)| needs);
+        let tables = catalog.tables();
+        for alike in keys.chunk_by(|a, b| a.0 == b.0) {
+            let ((id, is_blind), keys) =
+                (alike[0].0, alike.iter().map(|&(_, key)| key).collect::<Vec<_>>());
+            tables
+                .get(&id)
+                .filter(|table| table.exists())
+                .map(|table| table.method.prefetch(&keys, is_blind))
+                .transpose()?;
+        }
+        Ok(())
+    }
 }
 
 fn apply(

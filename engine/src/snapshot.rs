@@ -125,7 +125,13 @@ impl Snapshot {
 
     reading_calls!();
 
-    fn read(&self, table: &Table, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
+    pub(crate) fn read(
+        &self,
+        table: &Table,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
         self.view.with_table(table, |engine, open| {
             table.check_key(open, key)?;
             Ok(self.view.get(engine, open, key, part, out)?.is_some())

@@ -41,8 +41,8 @@ impl KeyRange for RangeFull {
     }
 }
 
-/// The keys that start with a prefix.
-pub(crate) fn prefix_range(prefix: &[u8]) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
+/// The range of the keys that start with `prefix`.
+pub fn prefix_range(prefix: &[u8]) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
     let after = prefix
         .iter()
         .rposition(|&byte| byte < u8::MAX)
@@ -162,8 +162,7 @@ impl Span {
 }
 
 pub(crate) fn require_order(table: &OpenTable) -> Result<()> {
-    let reason =
-        "keeps its keys in no order, so it has no ranges; iterate over all of it, or use a btree";
+    let reason = "the keys are in no order, so there are no ranges; iterate over all of them, or use a btree";
     if table.index.is_ordered() {
         Ok(())
     } else {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tercet_access::{Part, Patched};
 
 use crate::catalog::{OpenTable, TableId, Tables};
-use crate::commit::{Condition, StripeSet, Write};
+use crate::commit::{Condition, Write};
 use crate::engine::Engine;
 use crate::limits::Limits;
 use crate::record::Action;
@@ -164,7 +164,8 @@ impl Table {
     }
 
     /// Removes all keys in `range`, in one commit. Other writers wait meanwhile, and open snapshots
-    /// expire if the rows are more than [`Limit::History`].
+    /// expire if the rows are more than [`Limit::History`]. No checkpoint can fall inside it, so it takes
+    /// about 100 bytes of memory for each page that it empties, beyond the DRAM budget.
     ///
     /// # Errors
     /// [`Error::Unsupported`] if the table is not ordered.
@@ -209,9 +210,7 @@ impl Table {
     /// writers wait meanwhile.
     pub fn stats(&self) -> Result<TableStats> {
         self.with_open(|engine, table| {
-            let all = StripeSet::all();
-            let _no_writers = engine.stripes.lock(&all);
-            Ok(TableStats::of(table.method.inspect(&mut |_| {})?))
+            Ok(TableStats::of(engine.pages.pause(|| table.method.inspect(&mut |_| {}))?))
         })
     }
 
@@ -251,10 +250,11 @@ impl Table {
     }
 
     fn read(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
-        self.with_open(|engine, table| {
+        let found = self.with_open(|engine, table| {
             self.check_key(table, key)?;
-            Ok(engine.get(table, key, part, out)?.is_some())
-        })
+            engine.try_get(table, key, part, out)
+        })?;
+        found.map_or_else(|| self.db.snapshot().read(self, key, part, out), Ok)
     }
 
     fn write(&self, action: Action<'_>) -> Result<Patched> {

@@ -56,9 +56,7 @@ impl View {
         out: &mut Vec<u8>,
     ) -> Result<Option<usize>> {
         let (history, time) = (&*engine.history, self.point.time);
-        if !self.point.await_key(table, key) {
-            return Err(engine.unreadable());
-        }
+        self.after_waiting(engine, table, self.point.await_key(table, key))?;
         let mut found = table.method.get(key, part, out)?;
         if history.now() > time
             && engine.stripes.time(Stripe::of(table.id, key)) > time
@@ -67,6 +65,21 @@ impl View {
             found = copy_part(value, part, out);
         }
         history.check_alive(&self.point).map(|()| found)
+    }
+
+    /// Tells whether a table can be read, once the commits that the view has waited for are over.
+    #[inline]
+    pub(crate) fn after_waiting(
+        &self,
+        engine: &Engine,
+        table: &OpenTable,
+        all_installed: bool,
+    ) -> Result<()> {
+        match all_installed {
+            false => Err(engine.unreadable()),
+            true if table.exists_at(self.point.time) => Ok(()),
+            true => Err(Error::NoSuchTable(table.name.to_string())),
+        }
     }
 
     /// Fetches the pages of some keys together.

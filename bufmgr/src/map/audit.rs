@@ -1,6 +1,7 @@
 //! Checking the page map on SSD against itself.
 
 use roaring::RoaringBitmap;
+use zerocopy::IntoBytes;
 
 use super::PageMap;
 use super::layout::{self, Bitmap, Contents};
@@ -18,7 +19,7 @@ impl PageMap {
             .map(|(index, block)| (layout::contents_of(index), block))
         {
             Ok((Some(Contents::Bitmap(bitmap, first)), block)) => {
-                marked[bitmap as usize].extend(layout::set_bits(block, first))
+                marked[bitmap as usize] |= RoaringBitmap::from_lsb0_bytes(first, block.as_bytes())
             }
             Ok((Some(Contents::Entries(ids)), block)) => {
                 for (id, home) in

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use roaring::RoaringBitmap;
+use zerocopy::IntoBytes;
 
-use super::layout::{self, GROUP};
+use super::layout::GROUP;
 use super::shadow::Block;
 use crate::{Error, Result};
 
@@ -31,8 +32,8 @@ impl FreeNumbers {
                 ));
             };
             let used = read_group(self.unread)?;
-            self.known
-                .extend((first.max(1)..=first + (GROUP - 1)).filter(|&n| !layout::bit(&used, n)));
+            self.known |= RoaringBitmap::from_lsb0_bytes(first, used.map(|word| !word).as_bytes());
+            self.known.remove(0);
             self.unread += 1;
         }
     }

@@ -66,12 +66,6 @@ pub(super) fn bit(block: &Block, number: u32) -> bool {
     block[(number % GROUP / 64) as usize] >> (number % 64) & 1 == 1
 }
 
-/// The numbers whose bits are set, in a bitmap that starts at `first`.
-pub(super) fn set_bits(block: &Block, first: u32) -> impl Iterator<Item = u32> {
-    let words = (first..=u32::MAX).step_by(64).zip(block).filter(|(_, word)| **word != 0);
-    words.flat_map(|(start, _)| start..=start + 63).filter(|&number| bit(block, number))
-}
-
 pub(super) fn set_bit(block: &mut Block, number: u32, value: bool) {
     let word = &mut block[(number % GROUP / 64) as usize];
     *word = *word & !(1 << (number % 64)) | u64::from(value) << (number % 64);

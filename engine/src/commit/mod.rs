@@ -67,6 +67,8 @@ struct Prepared<'a> {
     /// None if it is not to be logged.
     record: Option<&'a [u8]>,
     spill: Option<Spill<'a>>,
+    /// Whether a view that it did not expect has made it start again.
+    has_met_view: bool,
 }
 
 impl Prepared<'_> {
@@ -100,8 +102,15 @@ impl Engine {
         let stripes =
             writes.iter().map(|write| Some(Stripe::of(write.table.id, write.action.key()?)));
         let stripes = stripes.collect::<Option<_>>().unwrap_or_else(StripeSet::all);
-        let mut commit =
-            Prepared { writes, condition, durability, stripes, record, spill: spill.transpose()? };
+        let mut commit = Prepared {
+            writes,
+            condition,
+            durability,
+            stripes,
+            record,
+            spill: spill.transpose()?,
+            has_met_view: false,
+        };
 
         let (mut _yielded, mut _awaiting) = (None, None);
         loop {
@@ -114,7 +123,7 @@ impl Engine {
                 }
                 Err(Obstacle::UnloggedCommits) => _awaiting = Some(self.checkpoint_unlogged()?),
                 Err(Obstacle::OtherHasPriority) => _yielded = Some(self.priority.give_way()),
-                Err(Obstacle::NewView) => {}
+                Err(Obstacle::NewView) => commit.has_met_view = true,
             }
         }
     }
@@ -150,22 +159,24 @@ impl Engine {
             Err(obstacle) => return Ok(Err(obstacle)),
         };
 
-        if let Some((room, payload)) = room.zip(commit.payload()) {
-            let sequence = room.append(payload);
-            commit.spill.iter_mut().for_each(Spill::keep);
-            if will_sync {
-                self.log.make_durable(sequence)?;
+        let sequence = room.zip(commit.payload()).map(|(room, payload)| room.append(payload));
+        commit.spill.iter_mut().for_each(Spill::keep);
+        match sequence {
+            Some(sequence) if will_sync => self.log.make_durable(sequence)?,
+            None if self.unlogged_epoch.load(Relaxed) != step.epoch() => {
+                self.unlogged_epoch.store(step.epoch(), SeqCst)
             }
-        } else if self.unlogged_epoch.load(Relaxed) != step.epoch() {
-            self.unlogged_epoch.store(step.epoch(), SeqCst);
+            _ => {}
         }
 
         let time = flight.as_ref().map_or(0, Flight::time);
-        let mut patched = Patched::Done;
-        for &write in commit.writes {
-            patched = install(&self.catalog, &step, write, time)
-                .inspect_err(|error| self.pages.stop(error))?;
-        }
+        let install = |_, &write| install(&self.catalog, &step, write, time);
+        let patched =
+            commit.writes.iter().try_fold(Patched::Done, install).inspect_err(|error| {
+                self.pages.stop(error);
+                // Nothing can depend on this commit, and recovery might fail on it in the same way.
+                sequence.inspect(|&sequence| self.log.try_revoke(sequence));
+            })?;
         if let Some(flight) = flight {
             locked.mark_landed();
             flight.land();
@@ -191,19 +202,13 @@ impl Engine {
     /// What the views must learn of a commit whose keys are locked.
     fn describe(&self, commit: &Prepared<'_>) -> Result<News> {
         let own_views = usize::from(commit.condition.view().is_some());
-        if self.history.open_views() > own_views {
-            return Ok(match self.collect(commit.writes, true)? {
-                Some(commit) => News { commit, for_views: true },
-                None => News {
-                    commit: self.collect(commit.writes, false)?.unwrap_or_default(),
-                    for_views: true,
-                },
-            });
-        }
-        Ok(News {
-            commit: self.collect(commit.writes, false)?.unwrap_or_default(),
-            for_views: false,
-        })
+        let for_views = commit.has_met_view || self.history.open_views() > own_views;
+        let with_images = if for_views { self.collect(commit.writes, true)? } else { None };
+        let commit = match with_images {
+            Some(commit) => commit,
+            None => self.collect(commit.writes, false)?.unwrap_or_default(),
+        };
+        Ok(News { commit, for_views })
     }
 
     /// The keys that `writes` change; none if they are wanted with before-images that do not fit.

@@ -16,8 +16,7 @@ use crate::catalog::TableId;
 const COUNT: usize = 1 << 14;
 
 const LOCKED: u64 = 1;
-/// The commit at the stripe's time is published, and not wholly on the pages. Without `LOCKED`, it
-/// has failed and never will be.
+/// The commit at the stripe's time is published, and not wholly on the pages.
 const IN_FLIGHT: u64 = 2;
 const TIME_SHIFT: u32 = 2;
 
@@ -68,19 +67,10 @@ impl Stripes {
         self.word(stripe).load(Acquire) >> TIME_SHIFT
     }
 
-    /// Waits for the commit that is in flight on this stripe, if any; false if that has failed.
-    pub(crate) fn await_flight(&self, stripe: Stripe) -> bool {
-        let (seen, mut backoff) = (self.word(stripe).load(Acquire), Backoff::default());
-        loop {
-            let word = self.word(stripe).load(Acquire);
-            if word & IN_FLIGHT == 0 || word >> TIME_SHIFT != seen >> TIME_SHIFT {
-                return true;
-            }
-            if word & LOCKED == 0 {
-                return false;
-            }
-            backoff.wait();
-        }
+    /// Whether that commit is not wholly on the pages.
+    #[inline]
+    pub(crate) fn is_in_flight(&self, stripe: Stripe) -> bool {
+        self.word(stripe).load(Acquire) & IN_FLIGHT != 0
     }
 
     #[inline]

@@ -192,15 +192,33 @@ impl History {
     }
 
     pub(crate) fn begin_view(&self) -> Viewpoint {
-        let mut past = self.lock();
+        let mut view = self.register(&mut self.lock());
+        loop {
+            self.await_unpublished();
+            if self.now() == view.time {
+                return view;
+            }
+            // The view shows the writes that it waited for, so it must also show any commit that
+            // came before one of them.
+            let mut past = self.lock();
+            let was_open = past.remove(&view);
+            view = self.register(&mut past);
+            if was_open {
+                return view;
+            }
+        }
+    }
+
+    fn register(&self, past: &mut Past) -> Viewpoint {
         let (id, time) = (past.next_view, self.now());
         past.next_view += 1;
         past.views.push(Registration { id, time, scope: None });
         self.open_views.store(past.views.len(), Relaxed);
-        let awaited = past.in_flight.iter().cloned().collect();
-        drop(past);
+        Viewpoint { id, time, awaited: past.in_flight.iter().cloned().collect() }
+    }
 
-        // Either a writer sees the count above, or its own count is seen here.
+    fn await_unpublished(&self) {
+        // Either a writer sees that a view is open, or its own count is seen here.
         fence(SeqCst);
         for writes in &self.unpublished {
             let (seen, mut backoff) = (writes.load(Acquire), Backoff::default());
@@ -208,7 +226,6 @@ impl History {
                 backoff.wait();
             }
         }
-        Viewpoint { id, time, awaited }
     }
 
     /// Promises that a view will read nothing but `span` of `table` from now on.
@@ -257,7 +274,7 @@ impl History {
         commit.time = self.now() + 1;
         announce(commit.time);
         let commit = Arc::new(commit);
-        own_view.inspect(|view| past.remove(view));
+        own_view.inspect(|view| _ = past.remove(view));
         if !past.views.is_empty() {
             if commit.has_images {
                 past.recent_size += commit.size();
@@ -378,9 +395,8 @@ impl Past {
         self.views.binary_search_by_key(&view.id, |view| view.id)
     }
 
-    fn remove(&mut self, view: &Viewpoint) {
-        if let Ok(index) = self.index_of(view) {
-            self.views.remove(index);
-        }
+    /// Tells whether the view was open.
+    fn remove(&mut self, view: &Viewpoint) -> bool {
+        self.index_of(view).map(|index| self.views.remove(index)).is_ok()
     }
 }

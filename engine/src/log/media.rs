@@ -75,6 +75,27 @@ impl Stamp {
     }
 }
 
+/// The payload of a record that takes an earlier commit back, because it could not be installed.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Revocation {
+    tag: u8,
+    pub(super) sequence: zerocopy::little_endian::U32,
+}
+
+impl Revocation {
+    /// No commit's payload begins with this.
+    const TAG: u8 = u8::MAX;
+
+    pub(super) fn of(sequence: u64) -> Self {
+        Self { tag: Self::TAG, sequence: (sequence as u32).into() }
+    }
+
+    pub(super) fn from_payload(payload: &[u8]) -> Option<Self> {
+        Self::read_from_bytes(payload).ok().filter(|revocation| revocation.tag == Self::TAG)
+    }
+}
+
 pub(super) struct Half {
     /// None on persistent memory.
     pub(super) file: Option<Box<dyn File>>,

@@ -18,9 +18,10 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use crossbeam_utils::CachePadded;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tercet_bufmgr::{Backoff, BufferManager, Counter, FileHeader, PMEM_BLOCK_SIZE, Result};
+use zerocopy::IntoBytes;
 
 pub(crate) use self::media::{FILE_NAMES, Media, Position};
-use self::media::{Generation, Stamp, UNIT};
+use self::media::{Generation, Revocation, Stamp, UNIT};
 pub(crate) use self::replay::Replay;
 pub(crate) use self::spill::{Spill, Spills};
 
@@ -163,6 +164,15 @@ impl Log {
         *extent =
             Extent { generation, next: start, end: start + size.max(UNIT), last: extent.last };
         Ok(true)
+    }
+
+    /// Takes back a commit of the current step, if the log can still be written.
+    #[cold]
+    pub(crate) fn try_revoke(&self, sequence: u64) {
+        let revocation = Revocation::of(sequence);
+        if let Ok(Some(room)) = self.reserve(size_of::<Revocation>(), false) {
+            let _ = self.make_durable(room.append(revocation.as_bytes()));
+        }
     }
 
     /// The last commit that has been appended.

@@ -5,12 +5,12 @@
 //! had been durable: then the log is damaged, and nothing is replayed.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 
 use tercet_bufmgr::{Error, Result};
 use tercet_device::log::{self, HEADER_SIZE, Header};
 
-use super::media::{Generation, Media, Position, Stamp, UNIT};
+use super::media::{Generation, Media, Position, Revocation, Stamp, UNIT};
 
 /// After this many units without a record, only the start of each further unit is looked at.
 const SEARCHED_UNITS: usize = 32;
@@ -21,6 +21,8 @@ pub(crate) struct Replay<'a> {
     checkpoint: Position,
     /// The next record of each run, by its number. Commits are numbered from the checkpoint on.
     runs: BinaryHeap<Reverse<Run>>,
+    /// The numbers of the revoked commits, and of the records that revoke them.
+    void: BTreeSet<u32>,
     replayed: u32,
     count: u32,
 }
@@ -47,7 +49,14 @@ struct Survey {
 impl<'a> Replay<'a> {
     /// Finds the commits after `checkpoint`, changing nothing.
     pub(crate) fn new(media: &'a Media, checkpoint: Position) -> Result<Self> {
-        let mut replay = Self { media, checkpoint, runs: BinaryHeap::new(), replayed: 0, count: 0 };
+        let mut replay = Self {
+            media,
+            checkpoint,
+            runs: BinaryHeap::new(),
+            void: BTreeSet::new(),
+            replayed: 0,
+            count: 0,
+        };
         if checkpoint.run == 0 {
             return Ok(replay);
         }
@@ -74,9 +83,9 @@ impl<'a> Replay<'a> {
         Ok(replay)
     }
 
-    /// The number of commits to replay.
-    pub(crate) fn count(&self) -> u64 {
-        self.count.into()
+    /// How many commits have been given, and how many there are.
+    pub(crate) fn progress(&self) -> (u64, u64) {
+        (self.replayed.into(), self.count.into())
     }
 
     /// The position of a checkpoint that holds all commits given so far.
@@ -93,11 +102,14 @@ impl<'a> Replay<'a> {
             return Ok(false);
         };
         let header = self
-            .read(run.generation, run.offset, Some(payload))
+            .read(run.generation, run.offset, Some(&mut *payload))
             .filter(|_| run.number == self.replayed + 1);
         let header = header
             .ok_or_else(|| self.damage(run.generation, run.offset, "a record is out of order"))?;
         self.replayed += 1;
+        if self.void.contains(&run.number) {
+            payload.clear();
+        }
 
         let offset = run.offset + self.media.record_size(header.len);
         if let Some(next) =
@@ -109,13 +121,16 @@ impl<'a> Replay<'a> {
         Ok(true)
     }
 
-    /// The error for the record that was given last.
+    /// The error for one of the records that were given last.
     pub(crate) fn reject(&self, problem: &str) -> Error {
         let half = &self.media.halves[self.space(self.checkpoint.generation).half];
-        Error::damaged(&half.path, format!("commit {} {problem}", self.position().sequence))
+        Error::damaged(
+            &half.path,
+            format!("a commit at or before number {} {problem}", self.position().sequence),
+        )
     }
 
-    fn survey(&self, generation: u64, survey: &mut Survey) -> Result<()> {
+    fn survey(&mut self, generation: u64, survey: &mut Survey) -> Result<()> {
         let len = self.media.halves[self.space(generation).half].opened_len;
         if !len.is_multiple_of(UNIT) {
             return Err(self.damage(generation, len, "the file has been cut short"));
@@ -138,6 +153,9 @@ impl<'a> Replay<'a> {
             let (number, end) =
                 (self.number_of(stamp.sequence), offset + self.media.record_size(header.len));
             survey.durable = survey.durable.max(self.number_of(stamp.durable));
+            Revocation::from_payload(&payload).inspect(|revoked| {
+                self.void.extend([number, self.number_of(revoked.sequence.get())])
+            });
             survey.note(Run { number, generation, offset, end });
             (offset, last_found) = (end, end);
         }

@@ -36,9 +36,7 @@ pub(super) fn fetch(
     rows: &mut Rows,
 ) -> Result<Option<Key>> {
     let &Request { view, own_writes, span, direction, limit, bulk } = request;
-    if !view.point.await_span(table.id, span) {
-        return Err(engine.unreadable());
-    }
+    view.after_waiting(engine, table, view.point.await_span(table.id, span))?;
     let (lower, upper) = span.bytes();
     let more = table.method.scan(&Scan { lower, upper, direction, limit, bulk }, rows)?;
     let last = rows.len().checked_sub(1).filter(|_| more).and_then(|last| rows.get(last));

@@ -2,7 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod histories;
+mod isolation;
 mod kill;
 mod model;
 mod refusals;
 mod rig;
+mod snapshots;
+mod transactions;

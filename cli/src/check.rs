@@ -1,0 +1,55 @@
+//! `tercet check`.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use tercet::{CheckReport, Counter, Error};
+
+use crate::database::{self, Intent};
+use crate::output::one_line;
+use crate::{Outcome, progress};
+
+/// Check every page's checksum, every index's structure, and that no page is lost
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  tercet check --db data
+
+The exit status is 1 if anything is damaged.")]
+pub struct Args {
+    #[command(flatten)]
+    database: database::Options,
+}
+
+pub fn run(args: &Args) -> Result<Outcome> {
+    let mut out = io::stdout();
+    let session = match args.database.open(Intent::Existing) {
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Damaged { .. })) => {
+            writeln!(out, "{}\nthe database cannot be opened", one_line(error))?;
+            return Ok(Outcome::Negative);
+        }
+        session => session?,
+    };
+    let bar = progress::bar("pages", None)?;
+    let pages_read =
+        || session.db.stats().map_or(0, |stats| stats.counters.get(Counter::SsdPagesRead));
+    let report = progress::watch(|| session.db.check(), || bar.set_position(pages_read()))?;
+    bar.finish_and_clear();
+    print(&report, &mut out)?;
+    if report.is_ok() { session.close().map(|()| Outcome::Done) } else { Ok(Outcome::Negative) }
+}
+
+fn print(report: &CheckReport, out: &mut impl Write) -> io::Result<()> {
+    report.problems.iter().try_for_each(|problem| writeln!(out, "{}", one_line(problem)))?;
+    for (table, problem) in &report.broken_tables {
+        let name = if table.is_empty() { "the catalog".into() } else { format!("table {table:?}") };
+        writeln!(out, "{name} cannot be read to its end: {}", one_line(problem))?;
+    }
+    let problems =
+        (report.problems.len() + report.broken_tables.len()) as u64 + report.further_problems;
+    let verdict = if report.is_ok() { "ok" } else { "damaged" };
+    writeln!(
+        out,
+        "{verdict}: tables {}, pages {}, problems {problems}",
+        report.tables, report.pages
+    )
+}

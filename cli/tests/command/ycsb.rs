@@ -1,0 +1,142 @@
+//! `tercet ycsb`.
+
+use std::io::{BufRead, BufReader};
+use std::process::Command;
+
+use serde_json::Value;
+use tercet::Index;
+
+use crate::rig::Place;
+
+fn count(report: &Value, counter: &str) -> u64 {
+    report["counters"][counter].as_u64().unwrap()
+}
+
+#[test]
+fn every_workload_runs_on_every_index_through_all_tiers_in_separate_processes() {
+    for index in Index::ALL {
+        let place = Place::new();
+        let keys = if index.key_lens().contains(&23) { "text" } else { "u64" };
+        let options = format!(
+            "--db db --dram 4M -p recordcount=12000 -p operationcount=2000 -p dataintegrity=true -p keyformat={keys}"
+        );
+        let [load] = &place.reports(&format!(
+            "ycsb load {options} --index {index} --pmem 4M --pmem-mode emulated -threads 4"
+        ))[..] else {
+            panic!("one phase gives one report");
+        };
+        assert_eq!(
+            (&load["phase"], &load["operations"], &load["failed"]),
+            (&"load".into(), &12000.into(), &0.into())
+        );
+
+        for workload in "abcdef".chars().filter(|&workload| workload != 'e' || index.is_ordered()) {
+            let run = &place.reports(&format!("ycsb run {options} -P {workload} -threads 16"))[0];
+            assert_eq!(
+                (&run["operations"], &run["failed"]),
+                (&2000.into(), &0.into()),
+                "{index} {workload}"
+            );
+            assert_eq!(
+                (&run["engine"]["pmem_mode"], &run["engine"]["survives"]),
+                (&"emulated".into(), &"process-crash".into())
+            );
+            assert!(
+                ["swizzled_hits", "pmem_lines_loaded", "ssd_pages_read"]
+                    .iter()
+                    .all(|counter| count(run, counter) > 0)
+            );
+        }
+    }
+}
+
+#[test]
+fn each_technique_saves_lines_or_lookups() {
+    let place = Place::new();
+    let options = "--db db --dram 8M -P c -p recordcount=27000 -p operationcount=100000 -p readallfields=false -p zipfianconstant=0.99";
+    place.reports(&format!("ycsb load {options} --pmem 96M --pmem-mode emulated"));
+    let [whole, lines, minis, unswizzled] =
+        ["--no-cache-lines", "--no-mini-pages", "", "--no-swizzling"]
+            .map(|flag| place.reports(&format!("ycsb run {options} {flag}")).remove(0));
+    let loaded = |report| count(report, "pmem_lines_loaded") as f64;
+    assert!(
+        loaded(&whole) >= 25.0 * loaded(&lines) && loaded(&lines) >= 1.4 * loaded(&minis),
+        "{whole}\n{lines}\n{minis}"
+    );
+    assert_eq!(
+        [&lines, &minis].map(|report| count(report, "mini_pages_created") > 0),
+        [false, true]
+    );
+    assert_eq!(
+        [&unswizzled, &minis].map(|report| count(report, "swizzled_hits") > 0),
+        [false, true]
+    );
+}
+
+#[test]
+fn the_text_report_has_both_phases_and_the_scratch_database_is_removed() {
+    let place = Place::new();
+    let report =
+        place.succeed("ycsb -p recordcount=100 -p operationcount=100 --io sync --pmem 0", b"");
+    for line in [
+        "[INSERT], Return=OK, 100",
+        "[UPDATE], 99thPercentileLatency(us)",
+        "[ENGINE], IO, sync",
+        "[ENGINE], PMemMode, none",
+        "[SSD], PagesServed, 0",
+    ] {
+        assert!(report.contains(line), "{line} in {report}");
+    }
+    assert!(place.is_empty());
+}
+
+#[test]
+fn ctrl_c_removes_the_scratch_database() {
+    let place = Place::new();
+    let mut child = place
+        .command("ycsb -p recordcount=100 -p operationcount=0 -p maxexecutiontime=100 --json")
+        .spawn()
+        .unwrap();
+    let mut reports = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert!(reports.next().unwrap().unwrap().contains("load") && !place.is_empty());
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -INT {}", child.id())])
+            .status()
+            .unwrap()
+            .success()
+    );
+    assert_eq!(child.wait().unwrap().code(), Some(130));
+    assert!(place.is_empty());
+}
+
+#[test]
+fn failed_operations_give_status_one() {
+    let place = Place::new();
+    place.reports("ycsb load --db db -p recordcount=10");
+    let output = place.run("ycsb run --db db -P c -p recordcount=1000 -p operationcount=100", b"");
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8(output.stderr).unwrap().contains("operations failed"));
+}
+
+#[test]
+fn what_cannot_run_is_refused_in_one_line_before_anything_is_made() {
+    let place = Place::new();
+    for (arguments, cause) in [
+        ("ycsb --db db -P e --index plush", "scan"),
+        ("ycsb --db db -P missing", "missing"),
+        ("ycsb --db db -p recordcount=-5", "recordcount"),
+        ("ycsb --db db -p zeropadding=3000", "2048"),
+        ("ycsb --db db -threads 0", "threadcount"),
+        ("ycsb --db db --dram 1M", "at least 2 MiB"),
+        ("ycsb --db db --dram lots", "64M"),
+        ("ycsb --db db --index heap", "btree"),
+        ("ycsb --db db --pmem 8M --pmem-mode dax", "DAX"),
+        ("ycsb --db db --frobnicate", "--frobnicate"),
+        ("ycsb run --db db", "holds no Tercet database"),
+        ("ycsb run", "--db"),
+    ] {
+        let message = place.refusal(arguments);
+        assert!(message.contains(cause) && place.is_empty(), "{arguments}: {message}");
+    }
+}

@@ -1,0 +1,63 @@
+//! Checking a whole database.
+
+use std::sync::Arc;
+
+use crate::Error;
+use crate::engine::Engine;
+
+/// The most problems that a report lists.
+const MAX_PROBLEMS: usize = 1000;
+
+/// What [`Database::check`](crate::Database::check) found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// The first thousand problems with files and pages, each with its place.
+    pub problems: Vec<Error>,
+    /// How many more there are.
+    pub further_problems: u64,
+    /// The tables that cannot be read to their end, each with the first reason. The catalog's name
+    /// is empty.
+    pub broken_tables: Vec<(String, Error)>,
+    /// The tables that were checked.
+    pub tables: usize,
+    /// The pages that were checked.
+    pub pages: u64,
+}
+
+impl CheckReport {
+    /// Whether nothing is wrong.
+    pub fn is_ok(&self) -> bool {
+        self.problems.is_empty() && self.broken_tables.is_empty()
+    }
+
+    pub(crate) fn of(engine: &Engine) -> Self {
+        // Pages that are half way to being freed cannot be accounted for. If this fails, writing has
+        // stopped, and the rest can still be checked.
+        let _ = engine.reclaim(|| true);
+        let (mut report, catalog) = (Self::default(), &engine.catalog);
+        engine.pages.check(
+            |audit| {
+                let tables = catalog.tables();
+                let (whole, dropped): (Vec<_>, Vec<_>) =
+                    tables.values().map(Arc::as_ref).partition(|table| table.exists_at(0));
+                if catalog.is_reclaiming() || !dropped.is_empty() {
+                    audit.give_up_accounting();
+                }
+                for table in whole.into_iter().chain([&catalog.own]) {
+                    if let Err(error) = table.method.inspect(&mut |id| audit.own(id)) {
+                        audit.give_up_accounting();
+                        report.broken_tables.push((table.name.to_string(), error.into()));
+                    }
+                }
+                report.tables = catalog.list().len();
+                report.pages = engine.pages.pages_in_use();
+            },
+            &mut |problem| match report.problems.len() < MAX_PROBLEMS {
+                true => report.problems.push(problem.into()),
+                false => report.further_problems += 1,
+            },
+        );
+        report
+    }
+}
