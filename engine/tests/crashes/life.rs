@@ -1,0 +1,291 @@
+//! One database's life: open it, verify it, work until something ends the run, and again.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Mutex;
+
+use fastrand::Rng;
+use tercet::{Builder, Counter, Database, Durability, Error, PmemMode};
+use tercet_device::FileSystem;
+use tercet_device::sim::SimFileSystem;
+
+use crate::client::{Client, Run, Shape};
+use crate::model::Loss;
+
+const MIB: u64 = 1 << 20;
+
+/// What a call was doing when the crash fell into it, told by the counter that it moved.
+const ACTIVITIES: [(Counter, &str); 6] = [
+    (Counter::Checkpoints, "during a checkpoint"),
+    (Counter::DramEvictions, "during an eviction"),
+    (Counter::PmemEvictions, "during an eviction from PMem"),
+    (Counter::MicroLogWriteBacks, "during a µlog write-back"),
+    (Counter::CopyOnWriteBacks, "during a copy on write"),
+    (Counter::LogSyncs, "during a log sync"),
+];
+
+/// How often each thing has happened.
+#[derive(Default)]
+pub struct Coverage(BTreeMap<String, u64>);
+
+impl Coverage {
+    pub fn count(&self, what: &str) -> u64 {
+        self.0.get(what).copied().unwrap_or(0)
+    }
+
+    pub fn crashes(&self) -> u64 {
+        self.count("power cut") + self.count("kill")
+    }
+
+    pub fn add(&mut self, other: Self) {
+        other.0.into_iter().for_each(|(what, count)| *self.0.entry(what).or_default() += count);
+    }
+
+    fn note(&mut self, what: impl Into<String>) {
+        *self.0.entry(what.into()).or_default() += 1;
+    }
+}
+
+impl fmt::Display for Coverage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|(what, count)| writeln!(f, "{count:>8} {what}"))
+    }
+}
+
+pub struct Life {
+    fs: SimFileSystem,
+    rng: Rng,
+    clients: Vec<Client>,
+    endings: u32,
+    /// The middle tier: its mode, its size in MiB, and whether it is outside the directory.
+    pmem: Option<(PmemMode, u64, bool)>,
+    /// The worst that has happened since the database was last verified.
+    loss: Loss,
+    coverage: Coverage,
+}
+
+impl Life {
+    pub fn new(seed: u64, fs: SimFileSystem) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let count = if rng.u8(..5) == 0 { 3 } else { 1 };
+        let shape = match rng.u8(..20) {
+            0 => Shape::Dense(24_000 / count),
+            1..8 => Shape::Mixed(150 / count),
+            _ => Shape::Mixed(1200 / count),
+        };
+        let clients =
+            (0..count as usize).map(|number| Client::new(number, shape, rng.fork())).collect();
+        fs.set_dax(true);
+        fs.create_dir("/mnt".as_ref()).unwrap();
+        let mut life = Self {
+            fs,
+            rng,
+            clients,
+            endings: 50,
+            pmem: None,
+            loss: Loss::Nothing,
+            coverage: Coverage::default(),
+        };
+        life.choose_pmem();
+        life
+    }
+
+    pub fn ending_after(self, endings: u32) -> Self {
+        Self { endings, ..self }
+    }
+
+    pub fn live(mut self) -> Coverage {
+        for run in 0..=self.endings {
+            let durability = [
+                Durability::Sync,
+                Durability::Buffered,
+                Durability::Buffered,
+                Durability::Unlogged,
+            ][self.rng.usize(..4)];
+            let mut activity = if run == 0 { "during creation" } else { "during recovery" };
+            if run > 0 && self.rng.u32(..self.endings.min(12)) == 0 {
+                self.choose_pmem();
+                activity = "during a change of PMem";
+            }
+            while self.rng.u8(..3) < if activity == "during recovery" { 1 } else { 2 } {
+                self.interrupt_opening(durability, activity);
+            }
+
+            let mut db = self.options(durability).simulated(&self.fs, false).open("/db").unwrap();
+            let is_concurrent = self.clients.len() > 1;
+            // Verifying uses every page, so the work often starts from before that.
+            let unverified = (is_concurrent || self.rng.u8(..4) == 0).then(|| self.fs.kill());
+            self.verify(&db);
+            if let Some(fs) = unverified {
+                abandon(db, &std::mem::replace(&mut self.fs, fs));
+                db = self
+                    .options(durability)
+                    .simulated(&self.fs, is_concurrent)
+                    .open("/db")
+                    .unwrap();
+            }
+            if run < self.endings {
+                self.work(db, durability);
+            }
+        }
+        self.coverage
+    }
+
+    fn choose_pmem(&mut self) {
+        let mode = [
+            None,
+            None,
+            Some(PmemMode::Volatile),
+            Some(PmemMode::Emulated),
+            Some(PmemMode::Dax),
+            Some(PmemMode::Dax),
+        ];
+        self.pmem = mode[self.rng.usize(..mode.len())]
+            .map(|mode| (mode, self.rng.u64(2..5), self.rng.bool()));
+    }
+
+    fn options(&mut self, durability: Durability) -> Builder {
+        let options = (Database::builder()
+            .dram(self.rng.u64(2 * MIB..5 * MIB / 2))
+            .log_size(self.rng.u64(MIB / 2..2 * MIB)))
+        .durability(durability)
+        .flush_interval(std::time::Duration::from_millis(2))
+        .cache_lines(self.rng.u8(..8) > 0)
+        .mini_pages(self.rng.u8(..8) > 0)
+        .swizzling(self.rng.u8(..8) > 0);
+        self.pmem.map_or(options.clone().pmem_size(0), |(mode, size, outside)| {
+            options.pmem(if outside { "/mnt/pmem" } else { "/db/pmem" }, size * MIB).pmem_mode(mode)
+        })
+    }
+
+    /// Plans a power cut or a kill, and tells which.
+    fn plan_crash(&mut self, within_events: u64, may_kill: bool) -> Loss {
+        let event = self.fs.events() + self.rng.u64(..within_events);
+        if may_kill && self.rng.u8(..4) == 0 {
+            self.fs.kill_at(event);
+            return Loss::Process;
+        }
+        self.fs.crash_at(event);
+        Loss::Power
+    }
+
+    /// Goes on with what the planned crash left, or else with what one leaves now.
+    fn crash(&mut self, loss: Loss) -> SimFileSystem {
+        let now = || if loss == Loss::Process { self.fs.kill() } else { self.fs.crash() };
+        let survivor = self.fs.take_crash().unwrap_or_else(now);
+        survivor.set_capacity(None);
+        self.coverage.note(if loss == Loss::Process { "kill" } else { "power cut" });
+        self.loss = self.loss.max(loss);
+        std::mem::replace(&mut self.fs, survivor)
+    }
+
+    fn interrupt_opening(&mut self, durability: Durability, activity: &str) {
+        let within = [12, 50, 400][self.rng.usize(..3)];
+        let is_faulty = self.rng.u8(..6) == 0;
+        let loss = self.plan_crash(within, true);
+        if is_faulty {
+            self.fs.fail_at(self.fs.events() + self.rng.u64(..within));
+            // A sync that fails may drop what was written before the kill.
+            self.loss = Loss::Power;
+        }
+        let db = self.options(durability).simulated(&self.fs, false).open("/db");
+        assert!(is_faulty || db.is_ok(), "{activity}: {:?}", db.err());
+        if self.fs.crashed() {
+            self.coverage.note(activity);
+        }
+        let old = self.crash(loss);
+        db.into_iter().for_each(|db| abandon(db, &old));
+    }
+
+    fn verify(&mut self, db: &Database) {
+        self.clients.iter_mut().for_each(|client| client.verify(db, self.loss));
+        let report = db.check().unwrap();
+        assert!(report.is_ok(), "{report:?}");
+        self.loss = Loss::Nothing;
+    }
+
+    fn work(&mut self, db: Database, default_durability: Durability) {
+        let within = [10, 100, 400, 1200][self.rng.usize(..4)];
+        // The simulator cannot stop other threads' stores at an instant, as a kill does.
+        let mut loss = self.plan_crash(within, self.clients.len() == 1);
+        let has_fault = self.plan_fault(within);
+        self.fs.set_short_transfers(self.rng.u8(..4) == 0);
+
+        let is_dax = db.stats().unwrap().pmem_mode == Some(PmemMode::Dax);
+        let (run, actions) =
+            (Run { db: &db, fs: &self.fs, default_durability, is_dax }, self.rng.u32(..250));
+        let (coverage, is_alone) = (Mutex::new(&mut self.coverage), self.clients.len() == 1);
+        let work = |client: &mut Client| {
+            for _ in (0..actions).take_while(|_| !run.fs.crashed()) {
+                let before = db.stats().unwrap();
+                if let Err(error) = client.act(&run) {
+                    let is_fault =
+                        |error: &Error| matches!(error, Error::Io(_) | Error::Stopped(_));
+                    assert!(has_fault && is_fault(&error), "{error}");
+                    client.read_after_failure(&db, |error| {
+                        is_fault(error) || matches!(error, Error::NoSuchTable(_))
+                    });
+                    return coverage.lock().unwrap().note("call failed by an I/O fault");
+                }
+                if run.fs.crashed() && is_alone {
+                    note_activities(&mut coverage.lock().unwrap(), &before, &db.stats().unwrap());
+                }
+            }
+        };
+        match &mut self.clients[..] {
+            [only] => work(only),
+            clients => std::thread::scope(|scope| {
+                clients.iter_mut().for_each(|client| drop(scope.spawn(|| work(client))))
+            }),
+        }
+        self.coverage.note(format!("run with {} clients", self.clients.len()));
+        self.coverage.note(format!(
+            "run with PMem {}",
+            self.pmem.map_or("none".into(), |pmem| pmem.0.to_string())
+        ));
+
+        if has_fault {
+            self.loss = Loss::Power;
+        }
+        if !self.fs.crashed() && self.rng.u8(..4) == 0 {
+            let closed = db.clone().close();
+            assert!(has_fault || closed.is_ok(), "{closed:?}");
+            if closed.is_ok() && !self.fs.crashed() {
+                self.clients.iter_mut().for_each(Client::note_closed);
+                loss = Loss::Power;
+                self.coverage.note("clean close");
+            }
+        }
+        let old = self.crash(loss);
+        abandon(db, &old);
+    }
+
+    fn plan_fault(&mut self, within_events: u64) -> bool {
+        match self.rng.u8(..20) {
+            0 | 1 => self.fs.fail_at(self.fs.events() + self.rng.u64(..within_events)),
+            2 => self.fs.fail_read_after(self.rng.u64(..within_events)),
+            3 => self.fs.set_capacity(Some(self.rng.u64(..16 * MIB))),
+            _ => return false,
+        }
+        true
+    }
+}
+
+fn note_activities(coverage: &mut Coverage, before: &tercet::Stats, after: &tercet::Stats) {
+    let counted = after.counters.since(&before.counters);
+    ACTIVITIES
+        .iter()
+        .filter(|(counter, _)| counted.get(*counter) > 0)
+        .for_each(|(_, what)| coverage.note(*what));
+    match (after.page_bytes as i64 - before.page_bytes as i64) >> 14 {
+        ..0 => coverage.note("during a call that freed pages (merge, migration, collection, drop)"),
+        0 => {}
+        1.. => coverage.note("during a call that added pages (split, migration, payload)"),
+    }
+}
+
+/// Drops a database whose file system is of no more interest, without the cost of closing it.
+fn abandon(db: Database, fs: &SimFileSystem) {
+    fs.fail_at(0);
+    drop(db);
+}

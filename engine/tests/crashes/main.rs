@@ -1,0 +1,121 @@
+//! The crash simulator: random work on simulated media, ended by power cuts, kills and I/O faults.
+//! After each, the database must match a model under the promise of each commit's durability, pass
+//! `check`, and take more work.
+//!
+//! A *life* is one database, from its creation through many such endings. All its choices follow from
+//! one seed; with a single client, so does everything that happens.
+
+#![allow(clippy::unwrap_used)]
+
+mod client;
+mod life;
+mod model;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use tercet_device::sim::SimFileSystem;
+
+use crate::life::{Coverage, Life};
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+/// Lives one life after another, on every core, until there have been this many crashes.
+fn campaign(first_seed: u64, crashes: u64) -> Coverage {
+    let (next_seed, coverage) = (AtomicU64::new(first_seed), Mutex::new(Coverage::default()));
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get().min(crashes as usize) {
+            scope.spawn(|| {
+                while coverage.lock().unwrap().crashes() < crashes {
+                    let seed = next_seed.fetch_add(1, Relaxed);
+                    let lived = catch_unwind(|| Life::new(seed, SimFileSystem::new(seed)).live());
+                    let mut coverage = coverage.lock().unwrap();
+                    coverage.add(
+                        lived.unwrap_or_else(|_| {
+                            panic!("repeat this life with SEED={seed} CRASHES=1")
+                        }),
+                    );
+                }
+            });
+        }
+    });
+    coverage.into_inner().unwrap()
+}
+
+#[test]
+fn a_quick_campaign_loses_nothing() {
+    let coverage = campaign(0, 600);
+    for kind in [
+        "power cut",
+        "kill",
+        "during creation",
+        "during recovery",
+        "during a checkpoint",
+        "during an eviction",
+    ] {
+        assert!(coverage.count(kind) > 0, "no {kind} in {coverage}");
+    }
+}
+
+#[test]
+#[ignore = "takes a quarter of an hour; CRASHES and SEED set its length and start"]
+fn a_long_campaign_loses_nothing() {
+    let (seed, crashes) = (
+        setting("SEED").unwrap_or_else(|| fastrand::u64(..1 << 40)),
+        setting("CRASHES").unwrap_or(100_000),
+    );
+    println!("SEED={seed}");
+    let coverage = campaign(seed, crashes);
+    println!("{coverage}");
+    assert!(coverage.crashes() >= crashes);
+}
+
+/// Every flush, fence and sync that a run meets is made to do nothing, one at a time.
+#[test]
+#[ignore = "takes minutes; LIVES sets how long each omission is given to be caught"]
+fn the_loss_of_any_barrier_is_caught() {
+    let barriers_in = |seed| {
+        let fs = SimFileSystem::new(seed);
+        Life::new(seed, fs.clone()).live();
+        fs.barriers()
+    };
+    let barriers: std::collections::BTreeSet<_> = (0..12).flat_map(barriers_in).collect();
+    let only = std::env::var("BARRIER").unwrap_or_default();
+
+    std::panic::set_hook(Box::new(|_| {}));
+    let mut uncaught = Vec::new();
+    for &(file, line) in
+        barriers.iter().filter(|(file, line)| format!("{file}:{line}").contains(&only))
+    {
+        let fails = |seed| {
+            let fs = SimFileSystem::new(seed);
+            fs.omit((file, line));
+            // Most barriers are met when a database is young.
+            let endings = if seed % 16 == 0 { 50 } else { 3 };
+            let panic =
+                catch_unwind(AssertUnwindSafe(|| Life::new(seed, fs).ending_after(endings).live()))
+                    .err()?;
+            Some((
+                seed,
+                panic
+                    .downcast_ref::<String>()
+                    .map_or(String::new(), |text| text.chars().take(130).collect()),
+            ))
+        };
+        match (0..setting("LIVES").unwrap_or(5000)).find_map(fails) {
+            Some((seed, symptom)) => println!("{file}:{line} caught in life {seed}: {symptom}"),
+            None => {
+                println!("{file}:{line} NOT CAUGHT");
+                uncaught.push((file, line));
+            }
+        }
+    }
+    drop(std::panic::take_hook());
+    assert!(
+        !barriers.is_empty() && uncaught.is_empty(),
+        "{uncaught:?} are needless, or the simulator has a hole"
+    );
+}
