@@ -13,6 +13,13 @@ use crate::placement::Key;
 use crate::prefetch::{Goal, prefetch};
 use crate::record::{Content, Record};
 
+/// A record that was its key's newest, and the generation that the DRAM page had before the search.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighting {
+    record: Record,
+    generation: u64,
+}
+
 impl PlushTable {
     /// Collects a chunk, unless another thread is at it or none is worth it.
     #[cold]
@@ -41,30 +48,40 @@ impl PlushTable {
         value: &[u8],
     ) -> Result<()> {
         let mut copy = None;
-        while let Some((seen_in, record)) = retry(|| self.live_record(key, old))? {
+        while let Some(sighting) = retry(|| self.live_record(key, old))? {
             let new = match copy {
                 Some(new) => new,
                 None => *copy.insert(collection.append(step, key.bytes, value)?),
             };
-            let content = if record.is_tombstone() {
-                Content::Tombstone(Some(new))
-            } else {
-                Content::Payload(new)
-            };
-            // A write to the key since the check is in the DRAM page, or has left with a handover.
-            let unchanged = |generation, newest: Option<&Record>| {
-                generation == seen_in && newest.is_none_or(|newest| *newest == record)
-            };
-            if self.store_if(step, key, content, unchanged)? {
+            if self.repoint(step, key, sighting, new)? {
                 return Ok(());
             }
         }
         copy.map_or(Ok(()), |unused| self.log.release(step, &mut [unused]))
     }
 
-    /// The key's newest record if it names `address`, with the generation that the DRAM page had
-    /// before the search.
-    fn live_record(&self, key: &Key<'_>, address: Address) -> Attempt<Option<(u64, Record)>> {
+    /// Gives the key a record that names `new`, unless it has been written since `sighting`.
+    pub(crate) fn repoint(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        sighting: Sighting,
+        new: Address,
+    ) -> Result<bool> {
+        let Sighting { record, generation } = sighting;
+        let content = if record.is_tombstone() {
+            Content::Tombstone(Some(new))
+        } else {
+            Content::Payload(new)
+        };
+        // A later write is in the DRAM page, or has left it with a handover.
+        self.store_if(step, key, content, |now, newest| {
+            now == generation && newest.is_none_or(|newest| *newest == record)
+        })
+    }
+
+    /// The key's newest record, if it names `address`.
+    pub(crate) fn live_record(&self, key: &Key<'_>, address: Address) -> Attempt<Option<Sighting>> {
         let Some(anchor) = self.shard(key.position).dram_page.get() else { return Ok(None) };
         let page = self.manager.read(anchor, Access::Resident)?;
         let generation = Header::of(&page).generation;
@@ -85,6 +102,6 @@ impl PlushTable {
                 .filter(|newest| *newest == record),
             named => named,
         };
-        Ok(live.map(|record| (generation, record)))
+        Ok(live.map(|record| Sighting { record, generation }))
     }
 }

@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::thread;
 
 use fastrand::Rng;
-use tercet_access::conformance::{Rig, Setup, seeded};
+use tercet_access::conformance::{Checked, Rig, Setup, seeded};
 use tercet_access::{AccessMethod, Part, Patched};
+use tercet_bufmgr::retry;
 
 use super::*;
 
@@ -139,4 +140,28 @@ fn readers_see_current_values_of_colliding_keys_while_chunks_are_collected() {
     let shape = Race::run(hashed::<{ 0x3ff << 30 }>(), (0..3000).map(long_key).collect(), 60_000);
     // The writes appended about 150 chunks.
     assert!(figure(&shape, "payload_bytes") < 90 << 14, "{shape:?}");
+}
+
+#[test]
+fn a_collection_does_not_undo_a_write_that_overtakes_it() {
+    // The write is still in the DRAM page, or has been handed over.
+    for later_writes in [0, 1000] {
+        let mut checked = Checked::new(hashed::<ONE_SHARD>(), ROOMY, 0);
+        let bytes = long_key(0);
+        checked.put(&bytes, b"the old value");
+        (0..1000).for_each(|number| checked.put(&short_key(number), b"filler"));
+
+        let table = &checked.rig.index;
+        let key = table.placement.key(&bytes).unwrap();
+        let newest = retry(|| table.newest(&table.log.watch(), &key)).unwrap().unwrap();
+        let address = newest.record.address().unwrap();
+        let sighting = retry(|| table.live_record(&key, address)).unwrap().unwrap();
+
+        checked.put(&bytes, b"the value that overtakes");
+        (0..later_writes).for_each(|number| checked.put(&short_key(1000 + number), b"filler"));
+        assert!(
+            !checked.rig.write(|step| checked.rig.index.repoint(step, &key, sighting, address))
+        );
+        checked.verify();
+    }
 }
