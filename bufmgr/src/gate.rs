@@ -6,11 +6,11 @@
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{RwLock, RwLockWriteGuard};
-use thread_local::ThreadLocal;
+use tercet_device::sync::{
+    AtomicBool, AtomicU32, AtomicU64, RwLock, RwLockWriteGuard, ThreadLocal,
+};
 
 use crate::latch::Backoff;
 
@@ -57,7 +57,7 @@ impl Gate {
             epoch: AtomicU64::new(epoch.0),
             closed: AtomicBool::new(false),
             waiting_room: RwLock::new(()),
-            depths: ThreadLocal::new(),
+            depths: ThreadLocal::default(),
         }
     }
 
@@ -82,8 +82,8 @@ impl Gate {
     pub(crate) fn close(&self) -> Closed<'_> {
         let closed = Closed { gate: self, _waiting_room: self.waiting_room.write() };
         self.closed.store(true, SeqCst);
-        std::sync::atomic::fence(SeqCst);
-        for depth in &self.depths {
+        tercet_device::sync::fence(SeqCst);
+        for depth in self.depths.iter() {
             let mut backoff = Backoff::default();
             while depth.load(SeqCst) != 0 {
                 backoff.wait();

@@ -8,9 +8,9 @@
 //! Only the holder writes the word while it is held, so a release is a plain store.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
 use std::time::Duration;
 
+use tercet_device::sync::{AtomicU64, fence};
 use zerocopy::FromZeros;
 
 const HELD: u64 = 1;
@@ -75,6 +75,9 @@ impl Backoff {
     /// Waits a little longer than the last time.
     #[cold]
     pub fn wait(&mut self) {
+        if tercet_device::sync::yield_to_scheduler() {
+            return;
+        }
         if self.0 < Self::SPINS {
             (0..1 << self.0).for_each(|_| std::hint::spin_loop());
         } else if self.0 < Self::YIELDS {

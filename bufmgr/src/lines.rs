@@ -1,9 +1,9 @@
 //! Cache lines: sets of them, and the page checksum that is summed over them.
 
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use tercet_device::sync::AtomicU64;
 use tercet_device::{LINE_SIZE, Region};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 use tercet_device::{IoPath, Memory};
 
 use crate::config::Budget;

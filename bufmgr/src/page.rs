@@ -7,7 +7,9 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+
+use tercet_device::sync::AtomicU32;
 
 /// Bytes in a page. All of them belong to the access method.
 pub const PAGE_SIZE: usize = 16 << 10;

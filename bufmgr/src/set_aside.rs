@@ -3,7 +3,7 @@
 //! A page that is on PMem, or can go there, is simply written back, which takes microseconds. Any
 //! other is copied to a spare frame, so that the writer need not wait for the SSD.
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 
 use crate::counters::Counter;
 use crate::dram::{Hold, Size};

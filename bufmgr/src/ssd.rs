@@ -1,6 +1,6 @@
 //! The SSD tier: a file of 16 KiB slots, read and written in batches. Slot zero holds the file's header.
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 use tercet_device::{File, Region, Transfer};
 
 use crate::lines::Checksum;

@@ -22,6 +22,7 @@ mod os;
 mod racy;
 #[cfg(feature = "sim")]
 pub mod sim;
+pub mod sync;
 mod transfer;
 
 pub use cell::AtomicCell;

@@ -5,14 +5,13 @@
 
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use arc_swap::{ArcSwap, Guard};
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tercet_access::{AccessMethod, Direction, Rows, Scan};
 use tercet_bufmgr::{BufferManager, PageId, Result, Step};
+use tercet_device::sync::{AtomicU64, Mutex};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use parking_lot::Mutex;
 use tercet_access::Part;
 use tercet_bufmgr::{Backoff, BufferManager, Need};
 use tercet_device::FileSystem;
+use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex};
 use zerocopy::IntoBytes;
 
 use crate::background::Signal;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 
 use super::{Dram, Frame, Hold, MINIS_PER_CHUNK, Size};
 use crate::PageId;

@@ -8,8 +8,8 @@
 
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
+use tercet_device::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 use tercet_device::{LINE_SIZE, Region};
 use zerocopy::FromZeros;
 

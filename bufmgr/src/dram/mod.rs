@@ -11,9 +11,8 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use parking_lot::Mutex;
+use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 use tercet_device::{LINE_SIZE, Memory, Region, ZeroedArray};
 
 pub(crate) use clock::Clock;

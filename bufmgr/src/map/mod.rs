@@ -11,11 +11,11 @@ mod layout;
 mod shadow;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 use tercet_device::File;
+use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, RwLock};
 
 use self::free::FreeNumbers;
 use self::layout::{Bitmap, GROUP};

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 use tercet_device::{LINE_SIZE, Mapping, Region, log};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

@@ -10,7 +10,7 @@ mod slots;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 use tercet_device::{LINE_SIZE, Region};
 
 use self::file::LABEL_SIZE;

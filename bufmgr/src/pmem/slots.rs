@@ -3,10 +3,9 @@
 //! A slot's state changes only under the latch or the claim of the page in it.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
-use parking_lot::Mutex;
 use tercet_device::ZeroedArray;
+use tercet_device::sync::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Mutex};
 use zerocopy::FromZeros;
 
 use super::PmemSlot;

@@ -119,9 +119,7 @@ fn work(
 }
 
 fn survives_crashes(mode: Option<PmemMode>, techniques: Techniques, expected: &[Counter]) {
-    let seed = std::env::var("SEED")
-        .map_or_else(|_| fastrand::u64(..1 << 32), |seed| seed.parse().unwrap());
-    println!("SEED={seed}");
+    let seed = rig::seed();
     let mut rng = Rng::with_seed(seed);
     let mut fs = SimFileSystem::new(seed);
     // Either way there are slots for about two thirds of the pages.

@@ -4,5 +4,6 @@
 
 mod crashes;
 mod files;
+mod races;
 mod rig;
 mod techniques;

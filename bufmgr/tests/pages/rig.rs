@@ -78,3 +78,11 @@ pub fn assert_filled(manager: &BufferManager, ids: &[PageId]) {
         );
     }
 }
+
+/// A seed that is printed, and can be set with `SEED`.
+pub fn seed() -> u64 {
+    let seed = std::env::var("SEED")
+        .map_or_else(|_| fastrand::u64(..1 << 32), |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    seed
+}

@@ -17,11 +17,13 @@
 //! ```
 
 mod contents;
+mod explore;
 mod file;
 mod luck;
 mod machine;
 mod mapping;
 mod names;
+pub(crate) mod scheduled;
 
 use std::ffi::OsString;
 use std::fmt;
@@ -34,6 +36,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::error::Context;
 use crate::fs::Rules;
 use crate::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Result};
+pub use explore::{explore, maybe_switch};
 use file::{Lock, SimFile};
 use machine::{Ending, Lockable, Machine};
 pub(crate) use mapping::SimMapping;

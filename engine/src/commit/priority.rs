@@ -1,12 +1,11 @@
 //! Priority for a transaction that keeps losing: for a limited time, no other thread commits.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tercet_bufmgr::Backoff;
+use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 
 /// How long a claim stands back for the commits that gave way to the claim before it.
 const COURTESY: Duration = Duration::from_millis(2);

@@ -4,11 +4,11 @@
 //! stripe also keeps the time of the last published commit to it, which tells a view cheaply that a
 //! key has not changed.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use smallvec::SmallVec;
 use tercet_bufmgr::Backoff;
+use tercet_device::sync::AtomicU64;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::catalog::TableId;

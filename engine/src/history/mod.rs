@@ -17,13 +17,11 @@ mod commit;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use tercet_bufmgr::Backoff;
-use thread_local::ThreadLocal;
+use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, ThreadLocal, fence};
 
 use self::archive::Archive;
 pub(crate) use self::commit::Commit;
@@ -158,7 +156,7 @@ impl History {
             open_views: CachePadded::default(),
             commits_in_flight: CachePadded::default(),
             expired_before: AtomicU64::new(0),
-            unpublished: ThreadLocal::new(),
+            unpublished: ThreadLocal::default(),
         }
     }
 
@@ -220,7 +218,7 @@ impl History {
     fn await_unpublished(&self) {
         // Either a writer sees that a view is open, or its own count is seen here.
         fence(SeqCst);
-        for writes in &self.unpublished {
+        for writes in self.unpublished.iter() {
             let (seen, mut backoff) = (writes.load(Acquire), Backoff::default());
             while seen % 2 == 1 && writes.load(Acquire) == seen {
                 backoff.wait();

@@ -13,11 +13,11 @@ mod spill;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::Condvar;
 use tercet_bufmgr::{Backoff, BufferManager, Counter, FileHeader, PMEM_BLOCK_SIZE, Result};
+use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
 pub(crate) use self::media::{FILE_NAMES, Media, Position};

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use tercet_bufmgr::{DatabaseId, Error, FileHeader, FileKind, Result};
+use tercet_device::sync::Mutex;
 use tercet_device::{FileSystem, Open};
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::U64;

@@ -6,8 +6,8 @@ mod write_set;
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tercet_access::Part;
+use tercet_device::sync::Mutex;
 
 pub(crate) use self::read_set::ReadSet;
 pub(crate) use self::write_set::WriteSet;

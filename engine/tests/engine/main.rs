@@ -6,6 +6,7 @@ mod histories;
 mod isolation;
 mod kill;
 mod model;
+mod races;
 mod refusals;
 mod rig;
 mod snapshots;

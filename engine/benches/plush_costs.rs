@@ -1,0 +1,196 @@
+//! What Plush costs in writes, reads and space, as counts that do not depend on the machine's speed.
+//!
+//! `cargo bench -p tercet --bench plush_costs -- [pmem] [ssd] [space] [churn]`
+
+use std::error::Error;
+use std::ops::Range;
+
+use tempfile::TempDir;
+use tercet::{Builder, Counter, Database, Durability, Index, PmemMode, Table};
+
+type Result<T = ()> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+
+const MIB: u64 = 1 << 20;
+const PAGE: u64 = 16 << 10;
+const RECORDS: u64 = 20_000_000;
+
+/// The loads look at their counters after this many records.
+const STRIDE: u64 = 100_000;
+
+fn main() -> Result {
+    let sections = [
+        ("pmem", pmem_writes as fn() -> Result),
+        ("ssd", ssd_costs),
+        ("space", space),
+        ("churn", churn),
+    ];
+    let chosen: Vec<_> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let is_chosen = |name: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name);
+    sections.iter().filter(|(name, _)| is_chosen(name)).try_for_each(|(_, section)| section())
+}
+
+struct Bench {
+    db: Database,
+    table: Table,
+    _dir: TempDir,
+}
+
+impl Bench {
+    fn new(options: &Builder, index: Index) -> Result<Self> {
+        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let db = options.open(&dir)?;
+        Ok(Self { table: db.table("table", index)?, db, _dir: dir })
+    }
+
+    /// Inserts 16-byte records with scattered keys, each by a commit of its own.
+    fn insert(&self, records: Range<u64>) -> Result {
+        Ok(records
+            .into_iter()
+            .try_for_each(|record| self.table.put(key(record), record.to_le_bytes()))?)
+    }
+
+    fn count(&self, counter: Counter) -> Result<u64> {
+        Ok(self.db.stats()?.counters.get(counter))
+    }
+
+    fn page_bytes(&self) -> Result<u64> {
+        Ok(self.db.stats()?.page_bytes)
+    }
+}
+
+fn key(record: u64) -> [u8; 8] {
+    record.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes()
+}
+
+/// Loads Plush, and then a B+-tree until it has written ten times as much. All of that load would
+/// take far longer, and write still more.
+fn compare_loads(options: &Builder, counter: Counter, unit: (&str, u64)) -> Result<Bench> {
+    let plush = Bench::new(options, Index::Plush)?;
+    plush.insert(0..RECORDS)?;
+    plush.db.checkpoint()?;
+    let written = plush.count(counter)?;
+    println!("  Plush: {:.2} {} per insert", (written * unit.1) as f64 / RECORDS as f64, unit.0);
+
+    let (tree, mut loaded) = (Bench::new(options, Index::BTree)?, 0);
+    while loaded < RECORDS && tree.count(counter)? < 10 * written {
+        tree.insert(loaded..loaded + STRIDE)?;
+        loaded += STRIDE;
+    }
+    println!(
+        "  B+-tree: {:.1} times Plush's total, for the first {loaded} records",
+        tree.count(counter)? as f64 / written as f64
+    );
+    Ok(plush)
+}
+
+fn pmem_writes() -> Result {
+    println!(
+        "Loading {RECORDS} records with 32 MiB of DRAM and 1 GiB of emulated PMem, log included"
+    );
+    let options =
+        Database::builder().dram(32 * MIB).pmem_size(1024 * MIB).pmem_mode(PmemMode::Emulated);
+    let plush = compare_loads(&options, Counter::PmemBlocksWritten, ("PMem blocks", 1))?;
+    println!("  Plush wrote {} pages to SSD", plush.count(Counter::SsdPagesWritten)?);
+    Ok(())
+}
+
+fn ssd_costs() -> Result {
+    const LOOKUPS: u64 = 50_000;
+    let options =
+        |dram, pmem| Database::builder().dram(dram).pmem_size(pmem).pmem_mode(PmemMode::Volatile);
+    println!(
+        "Loading {RECORDS} records with 8 MiB of DRAM and 24 MiB of volatile PMem, log excluded"
+    );
+    let loading = options(8 * MIB, 24 * MIB).durability(Durability::Buffered).log_size(192 * MIB);
+    let Bench { db, table, _dir: dir } =
+        compare_loads(&loading, Counter::SsdPagesWritten, ("SSD bytes", PAGE))?;
+    let data = db.stats()?.page_bytes;
+    println!("  {} MiB of pages; {:?}", data / MIB, table.stats()?);
+    db.close()?;
+
+    for times in [10, 9, 8] {
+        let (dram, pmem) = (4 * MIB, data / times - 4 * MIB);
+        let db = options(dram, pmem).open(&dir)?;
+        let table = db.open_table("table")?;
+        let reads_per_lookup = |first: u64, lookups: u64| -> Result<f64> {
+            let before = db.stats()?.counters;
+            for record in (0..lookups).map(|_| first + fastrand::u64(..RECORDS)) {
+                assert_eq!(table.get(key(record))?.is_some(), record < RECORDS);
+            }
+            let counted = db.stats()?.counters.since(&before);
+            Ok((counted.get(Counter::SsdPagesRead) + counted.get(Counter::MapBlocksRead)) as f64
+                / lookups as f64)
+        };
+        reads_per_lookup(0, LOOKUPS)?;
+        let (present, absent) =
+            (reads_per_lookup(0, LOOKUPS)?, reads_per_lookup(RECORDS, LOOKUPS)?);
+        println!(
+            "  pages {times} times DRAM and PMem: {present:.2} SSD reads for a present key, {absent:.2} for an absent one"
+        );
+    }
+    Ok(())
+}
+
+fn space() -> Result {
+    println!("Pages in use against raw data, every {STRIDE} records");
+    let bench = Bench::new(
+        &Database::builder().dram(1024 * MIB).durability(Durability::Unlogged),
+        Index::Plush,
+    )?;
+    let mut worst = (0.0, 0);
+    for loaded in (STRIDE..=100_000_000).step_by(STRIDE as usize) {
+        bench.insert(loaded - STRIDE..loaded)?;
+        let ratio = bench.page_bytes()? as f64 / (16 * loaded) as f64;
+        if loaded >= 10_000_000 && ratio > worst.0 {
+            worst = (ratio, loaded);
+        }
+    }
+    let levels = bench.table.stats()?.records_per_level;
+    println!(
+        "  from 10 to 100 million: at most {:.2} times, at {} records; levels {levels:?}",
+        worst.0, worst.1
+    );
+    Ok(())
+}
+
+fn churn() -> Result {
+    const THREADS: u64 = 4;
+    println!("KiB of pages and levels after each quarter of a run on {THREADS} threads");
+    let patterns =
+        [("one key", 1, false), ("4,000 keys", 4000, false), ("churn of 100,000", u64::MAX, true)];
+    for ((name, keys, deletes), (value_len, writes)) in patterns
+        .into_iter()
+        .flat_map(|pattern| [(pattern, (8, 400_000)), (pattern, (1000, 100_000))])
+    {
+        let bench =
+            Bench::new(&Database::builder().durability(Durability::Unlogged), Index::Plush)?;
+        // Lengths vary, as a value of the same length is overwritten in place.
+        let (table, value) = (&bench.table, &vec![0; value_len]);
+        let write = move |number: u64| {
+            table.put(key(number % keys), &value[fastrand::usize(..8)..])?;
+            number
+                .checked_sub(100_000)
+                .filter(|_| deletes)
+                .map_or(Ok(()), |old| table.delete(key(old)))
+        };
+        print!("  {name}, values of {value_len} bytes:");
+        for quarter in 0..4 {
+            std::thread::scope(|scope| {
+                let numbers = move |thread| {
+                    (quarter * writes..(quarter + 1) * writes)
+                        .map(move |number| number * THREADS + thread)
+                };
+                let threads: Vec<_> = (0..THREADS)
+                    .map(|thread| scope.spawn(move || numbers(thread).try_for_each(write)))
+                    .collect();
+                threads.into_iter().try_for_each(|thread| {
+                    thread.join().map_err(|_| "a thread panicked")?.map_err(Into::into)
+                }) as Result
+            })?;
+            print!(" {} ({})", bench.page_bytes()? >> 10, table.stats()?.records_per_level.len());
+        }
+        println!();
+    }
+    Ok(())
+}
