@@ -116,7 +116,7 @@ impl BufferManager {
         };
         self.sweep(
             self.dram.frames(size),
-            |frame| frame.dirty_in() == Some(epoch),
+            |frame| frame.dirty_in() == Some(epoch) && frame.page().is_some(),
             Frame::try_hold,
             write,
         )

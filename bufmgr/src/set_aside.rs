@@ -43,6 +43,7 @@ impl BufferManager {
         {
             hold.unswizzle();
             spare.data().copy_from(hold.data());
+            spare.set_dirty_in(Some(epoch));
             self.set_aside.waiting.lock().push(Waiting { id, frame: spare.number(), epoch });
             self.counters.add(Counter::ImagesSetAside, 1);
             self.wake_evictor();

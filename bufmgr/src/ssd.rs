@@ -1,13 +1,14 @@
 //! The SSD tier: a file of 16 KiB slots, read and written in batches. Slot zero holds the file's header.
 
-use tercet_device::sync::Mutex;
+use tercet_device::sync::Ordering::{Acquire, Release};
+use tercet_device::sync::{AtomicU64, Mutex};
 use tercet_device::{File, Region, Transfer};
 
 use crate::lines::Checksum;
 use crate::{Error, PAGE_SIZE, PageId, Result};
 
-/// The most that the file grows by at once.
-const MAX_GROWTH: u64 = 256 << 20;
+/// The most slots that the file grows by beyond what is needed.
+const MAX_GROWTH: u64 = 16_384;
 
 /// The place of a page image in the page file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,20 +22,28 @@ impl SsdSlot {
 
 pub(crate) struct Ssd {
     file: Box<dyn File>,
-    size: Mutex<u64>,
+    size: AtomicU64,
+    growing: Mutex<()>,
 }
 
 impl Ssd {
     pub(crate) fn new(file: Box<dyn File>) -> Result<Self> {
-        Ok(Self { size: Mutex::new(file.size()?), file })
+        Ok(Self { size: AtomicU64::new(file.size()?), growing: Mutex::default(), file })
     }
 
     pub(crate) fn file(&self) -> &dyn File {
         &*self.file
     }
 
+    #[inline]
     pub(crate) fn size(&self) -> u64 {
-        *self.size.lock()
+        self.size.load(Acquire)
+    }
+
+    /// The slots that the file has room for.
+    #[inline]
+    pub(crate) fn slots(&self) -> u64 {
+        (self.size() / PAGE_SIZE as u64).saturating_sub(1)
     }
 
     pub(crate) fn read(&self, pages: &[(SsdSlot, Region<'_>)]) -> Result<()> {
@@ -60,19 +69,19 @@ impl Ssd {
     }
 
     pub(crate) fn write(&self, pages: &[(SsdSlot, Region<'_>)]) -> Result<()> {
-        self.grow_to(
-            pages.iter().map(|(slot, _)| slot.offset() + PAGE_SIZE as u64).max().unwrap_or(0),
-        )?;
+        self.grow_to(pages.iter().map(|(slot, _)| u64::from(slot.0)).max().unwrap_or(0))?;
         Ok(self.file.write_batch(&transfers(pages))?)
     }
 
-    /// Grows the file in large steps, since a write past its end waits for all others.
-    fn grow_to(&self, needed: u64) -> Result<()> {
-        let mut size = self.size.lock();
-        if needed > *size {
-            let ample = (needed + (needed / 8).min(MAX_GROWTH)).next_multiple_of(PAGE_SIZE as u64);
-            let allocate = |size| self.file.allocate(size).map(|()| size);
-            *size = allocate(ample).or_else(|_| allocate(needed))?;
+    /// Makes room for this many slots, in large steps, since a write past the end waits for all others.
+    pub(crate) fn grow_to(&self, slots: u64) -> Result<()> {
+        let _growing = self.growing.lock();
+        if slots > self.slots() {
+            let allocate = |slots: u64| {
+                let size = (slots + 1) * PAGE_SIZE as u64;
+                self.file.allocate(size).map(|()| self.size.store(size, Release))
+            };
+            allocate(slots + (slots / 8).min(MAX_GROWTH)).or_else(|_| allocate(slots))?;
         }
         Ok(())
     }

@@ -126,7 +126,7 @@ impl<'a> Step<'a> {
 
         let id = claim.id;
         hold.assign(id, None);
-        hold.set_dirty_in(self.pass.epoch);
+        hold.set_dirty_in(Some(self.pass.epoch));
         hold.reset();
         claim.publish(*hold);
         Ok(WriteGuard::new(manager, hold, id))
@@ -172,7 +172,7 @@ impl<'a> Step<'a> {
         if let Some(sealed) = hold.dirty_in().filter(|&epoch| epoch != self.pass.epoch) {
             hold = self.manager.save_for_checkpoint(hold, sealed)?;
         }
-        hold.set_dirty_in(self.pass.epoch);
+        hold.set_dirty_in(Some(self.pass.epoch));
         hold.exclude();
         Ok(hold)
     }

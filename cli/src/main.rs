@@ -47,6 +47,8 @@ enum Outcome {
 const ERROR: u8 = 2;
 
 fn main() -> ExitCode {
+    // A file that reaches the limit of `ulimit -f` should give an error, not end the process.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
     let cli = match Cli::try_parse_from(arguments()) {
         Ok(cli) => cli,
         Err(error)

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use arc_swap::{ArcSwap, Guard};
 use rustc_hash::FxHashMap;
 use tercet_access::{AccessMethod, Direction, Rows, Scan};
-use tercet_bufmgr::{BufferManager, PageId, Result, Step};
+use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
 use tercet_device::sync::{AtomicU64, Mutex};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -197,9 +197,18 @@ impl Catalog {
         let Some(unused) = doomed.iter_mut().position(|table| Arc::get_mut(table).is_some()) else {
             return Ok(false);
         };
-        let free_some = |table: &OpenTable| match table.method.dismantle(&step)? {
-            true => Ok(true),
-            false => self.own.method.delete(&step, &table.id.0.to_be_bytes()).map(|()| false),
+        let free_some = |table: &OpenTable| {
+            let more = table.method.dismantle(&step).or_else(|error| match error {
+                Error::Damaged { .. } => {
+                    tracing::warn!(%error, "the rest of a dropped table's pages cannot be freed");
+                    Ok(false)
+                }
+                _ => Err(error),
+            })?;
+            if !more {
+                self.own.method.delete(&step, &table.id.0.to_be_bytes())?;
+            }
+            Ok(more)
         };
         if !free_some(&doomed[unused]).inspect_err(|error| self.pages.stop(error))? {
             doomed.swap_remove(unused);

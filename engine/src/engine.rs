@@ -146,23 +146,27 @@ impl Engine {
         let dirty_at_most = self.pages.usage().dram_used as usize;
         let target = dirty_at_most.max(MIN_LOG_PER_CHECKPOINT).min(self.log.capacity() / 3 * 2);
         self.log_target.store(target, Relaxed);
-        self.log.used() >= target || self.pages.checkpoint_need() >= Need::Due
+        self.log_used() >= target || self.pages.checkpoint_need() >= Need::Due
+    }
+
+    /// The bytes that recovery would replay from the last cut on.
+    #[inline]
+    pub(crate) fn log_used(&self) -> usize {
+        self.log.used() + self.spills.used()
     }
 
     /// Before a commit: asks for a checkpoint if one is due, and waits if it is overdue.
     #[inline]
     pub(crate) fn keep_pace(&self) -> Result<()> {
-        match self.pages.checkpoint_need() {
-            Need::Urgent => self.checkpoint_until(|| self.pages.checkpoint_need() < Need::Urgent),
-            need if need == Need::Due || self.log.used() >= self.log_target.load(Relaxed) => {
-                if self.maintenance.wake() || !self.is_checkpoint_due() {
-                    Ok(())
-                } else {
-                    self.checkpoint()
-                }
-            }
-            _ => Ok(()),
+        let is_overdue = || {
+            self.pages.checkpoint_need() == Need::Urgent || self.spills.used() > self.log.capacity()
+        };
+        let may_be_due = self.pages.checkpoint_need() >= Need::Due
+            || self.log_used() >= self.log_target.load(Relaxed);
+        if may_be_due && !self.maintenance.wake() && self.is_checkpoint_due() {
+            self.checkpoint()?;
         }
+        if may_be_due { self.checkpoint_until(|| !is_overdue()) } else { Ok(()) }
     }
 
     /// Waits, outside any step, until checkpoints have brought something about.

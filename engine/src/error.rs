@@ -111,7 +111,7 @@ pub enum Error {
     #[error("{0}")]
     Exhausted(&'static str),
     /// This earlier failure has stopped all writes. Reads go on, and reopening recovers. A commit that
-    /// itself met the failure may or may not be there afterwards.
+    /// itself met the failure is there afterwards whole or not at all.
     #[error("writing has stopped until the database is reopened, after: {0}")]
     Stopped(Box<Error>),
     /// One of the engine's own threads, or a call on another thread, panicked.

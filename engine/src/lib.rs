@@ -63,3 +63,8 @@ pub use stats::{Space, Stats, Survives, TableStats};
 pub use table::Table;
 pub use tercet_bufmgr::{Counter, Counters};
 pub use transaction::Transaction;
+
+/// Runs the README's example as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;

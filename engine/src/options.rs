@@ -233,7 +233,7 @@ impl Builder {
     ///
     /// # Errors
     /// If an option cannot work, the database is open elsewhere, or a file is foreign, damaged or of
-    /// a newer format; nothing is changed then. Also if a file cannot be read or written.
+    /// a newer format; no data is changed then. Also if a file cannot be read or written.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Database> {
         crate::open::open(self, path.as_ref())
     }

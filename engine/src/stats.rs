@@ -91,7 +91,7 @@ impl Stats {
             dram: Space { used: usage.dram_used, capacity: usage.dram_capacity },
             pmem: Space { used: usage.pmem_used, capacity: usage.pmem_capacity },
             ssd_bytes: usage.ssd_size,
-            log: space(engine.log.used(), engine.log.capacity()),
+            log: space(engine.log_used(), engine.log.capacity()),
             history,
             open_views: engine.history.open_views(),
             counters: engine.pages.counters(),

@@ -333,8 +333,14 @@ impl<'a> Hold<'a> {
     }
 
     #[inline]
-    pub(crate) fn set_dirty_in(&self, epoch: Epoch) {
-        Epoch::store(&self.header.dirty_in, Some(epoch));
+    pub(crate) fn set_dirty_in(&self, epoch: Option<Epoch>) {
+        match (self.dirty_in(), epoch) {
+            _ if self.is_mini() => {}
+            (None, Some(_)) => _ = self.dram.dirty.fetch_add(1, Relaxed),
+            (Some(_), None) => _ = self.dram.dirty.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+        Epoch::store(&self.header.dirty_in, epoch);
     }
 
     /// Notes that resident bytes of a full frame are about to change.
@@ -355,7 +361,7 @@ impl<'a> Hold<'a> {
         } else {
             self.masks().dirty.store(LineSet::EMPTY);
         }
-        Epoch::store(&self.header.dirty_in, None);
+        self.set_dirty_in(None);
     }
 
     /// Overwrites resident bytes.
@@ -387,7 +393,7 @@ impl<'a> Hold<'a> {
     pub(crate) fn inherit(&self, mini: &Hold<'_>) {
         self.load(mini.resident_lines(), |line| mini.line(line).unwrap_or(Region::EMPTY));
         self.masks().dirty.store(mini.dirty_lines());
-        Epoch::store(&self.header.dirty_in, mini.dirty_in());
+        self.set_dirty_in(mini.dirty_in());
         self.set_heat(mini.heat());
     }
 

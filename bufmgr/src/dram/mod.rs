@@ -12,6 +12,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use crossbeam_utils::CachePadded;
 use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 use tercet_device::{LINE_SIZE, Memory, Region, ZeroedArray};
 
@@ -45,6 +46,8 @@ pub(crate) struct Dram {
     /// Copies of counts in `free`, for those who need no lock.
     free_chunks: AtomicUsize,
     touched_chunks: AtomicUsize,
+    /// The full frames that have changes, or a set-aside image.
+    dirty: CachePadded<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -86,6 +89,7 @@ impl Dram {
             free: Mutex::new(Free { spare: SPARE_CHUNKS, ..Free::default() }),
             free_chunks: AtomicUsize::new(chunks - SPARE_CHUNKS as usize),
             touched_chunks: AtomicUsize::new(0),
+            dirty: CachePadded::default(),
         })
     }
 
@@ -95,6 +99,11 @@ impl Dram {
 
     pub(crate) fn free_chunks(&self) -> usize {
         self.free_chunks.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn dirty_count(&self) -> usize {
+        self.dirty.load(Relaxed)
     }
 
     /// The frame with this number, which may be garbage.

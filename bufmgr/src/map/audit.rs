@@ -48,13 +48,9 @@ impl PageMap {
                 )));
             }
         }
-        let [mut ids, ..] = named;
-        if is_whole && ids.len() != root.pages {
-            report(damage(format!(
-                "it has {} pages, and the root record says {}",
-                ids.len(),
-                root.pages
-            )));
+        let [mut ids, ssd_slots, _] = named;
+        if is_whole && (ids.len(), ssd_slots.len()) != (root.pages, root.ssd_pages) {
+            report(damage(format!("the root record miscounts its {} pages", ids.len())));
         }
         let recent = self.recent.lock();
         for (id, home) in recent.sealed.iter().chain(&recent.open) {

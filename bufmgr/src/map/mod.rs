@@ -67,6 +67,18 @@ struct Recent {
 pub(crate) struct MapRoot {
     pub(crate) top: Link,
     pub(crate) pages: u64,
+    /// How many of them are on SSD.
+    pub(crate) ssd_pages: u64,
+}
+
+impl MapRoot {
+    fn count(&mut self, old: Option<Home>, new: Option<Home>) {
+        for (home, change) in [(new, 1), (old, -1)] {
+            let is_on_ssd = matches!(home, Some(Home { place: Place::Ssd(_), .. }));
+            self.pages = self.pages.saturating_add_signed(change * i64::from(home.is_some()));
+            self.ssd_pages = self.ssd_pages.saturating_add_signed(change * i64::from(is_on_ssd));
+        }
+    }
 }
 
 /// A map that is durable, but not yet current.
@@ -86,6 +98,8 @@ pub(crate) struct PageMap {
     array: ShadowArray,
     backlog: AtomicUsize,
     pages: AtomicU64,
+    /// The SSD slots that cannot be taken. It changes only while `free_slots` is locked.
+    slots: AtomicU64,
 }
 
 impl PageMap {
@@ -111,6 +125,7 @@ impl PageMap {
             array: ShadowArray::new(file, cache_bytes, counters),
             backlog: AtomicUsize::new(0),
             pages: AtomicU64::new(root.pages),
+            slots: AtomicU64::new(root.ssd_pages),
         }
     }
 
@@ -122,6 +137,17 @@ impl PageMap {
 
     pub(crate) fn pages_in_use(&self) -> u64 {
         self.pages.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn slots_in_use(&self) -> u64 {
+        self.slots.load(Relaxed)
+    }
+
+    /// Grows the map's file, so that it has room for ids and slots up to `highest`.
+    pub(crate) fn reserve(&self, highest: u64) -> Result<()> {
+        let group = u32::try_from(highest).unwrap_or(u32::MAX) / GROUP;
+        self.array.reserve(Bitmap::PageIds.block(group + 1))
     }
 
     /// The home of a page that this thread holds or has claimed.
@@ -165,12 +191,20 @@ impl PageMap {
     }
 
     pub(crate) fn take_slot(&self) -> Result<SsdSlot> {
-        self.free_slots.lock().take(|group| self.read(Bitmap::SsdSlots.block(group))).map(SsdSlot)
+        let mut free = self.free_slots.lock();
+        let slot = free.take(|group| self.read(Bitmap::SsdSlots.block(group)))?;
+        self.slots.fetch_add(1, Relaxed);
+        Ok(SsdSlot(slot))
     }
 
     /// Frees a slot that no checkpoint names.
     pub(crate) fn give_back_slot(&self, slot: SsdSlot) {
-        self.free_slots.lock().give_back(slot.0);
+        self.release_slot(&mut self.free_slots.lock(), slot);
+    }
+
+    fn release_slot(&self, free: &mut FreeNumbers, slot: SsdSlot) {
+        free.give_back(slot.0);
+        self.slots.store(self.slots_in_use().saturating_sub(1), Relaxed);
     }
 
     /// Shows `visit` each of the first `count` PMem slots, and whether the current map names it.
@@ -213,9 +247,7 @@ impl PageMap {
                     let index = layout::entry_of(id).1;
                     let old = layout::home(block, index);
                     layout::set_home(block, index, new);
-                    root.pages = root
-                        .pages
-                        .saturating_add_signed(i64::from(new.is_some()) - i64::from(old.is_some()));
+                    root.count(old, new);
                     note_bits(
                         &mut bits,
                         id,
@@ -251,7 +283,7 @@ impl PageMap {
         for (bitmap, number) in folded.released {
             match bitmap {
                 Bitmap::PageIds => ids.give_back(number),
-                Bitmap::SsdSlots => slots.give_back(number),
+                Bitmap::SsdSlots => self.release_slot(&mut slots, SsdSlot(number)),
                 Bitmap::PmemSlots => pmem_slots.push(PmemSlot(number)),
             }
         }

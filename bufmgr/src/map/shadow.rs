@@ -95,6 +95,11 @@ impl ShadowArray {
         Ok(self.find(top, Node { height: 0, index })?.1)
     }
 
+    /// Grows the file, so that it has room for the blocks before `end`.
+    pub(super) fn reserve(&self, end: u64) -> Result<()> {
+        Ok(self.file.allocate(Node { height: 0, index: end }.offset(0))?)
+    }
+
     /// Starts an update of the array that `top` names, which stays readable throughout.
     pub(super) fn update(&self, top: Link) -> Result<Update<'_>> {
         let buffer = Memory::new(BATCH * BLOCK_SIZE).map_err(crate::manager::no_memory)?;

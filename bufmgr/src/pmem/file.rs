@@ -218,7 +218,10 @@ impl PmemFile {
         current: Option<&Self>,
     ) -> Result<()> {
         spec.check()?;
-        let probe = |file: &dyn File| Ok(map_pmem(file, FileHeader::SIZE, spec.mode).map(drop)?);
+        let probe = |file: &dyn File| match spec.mode {
+            PmemMode::Dax => Ok(file.map(FileHeader::SIZE, MapKind::Dax).map(drop)?),
+            _ => Ok(()),
+        };
         let resolve = |path: &Path| owner.fs.canonicalize(path).ok();
         if let Some(current) =
             current.filter(|file| resolve(file.path()) == resolve(&owner.dir.join(&spec.path)))
@@ -234,6 +237,15 @@ impl PmemFile {
                 outcome
             }
             Err(error) => Err(error),
+        }
+    }
+
+    /// Removes the volatile file that a killed process has left, if it is still there and still spare.
+    pub(crate) fn remove_leftover(owner: &Owner<'_>, spec: &PmemSpec) {
+        if let Ok(file) = owner.lock(spec, Open::Existing)
+            && owner.check_spare(&*file, spec).is_ok()
+        {
+            let _ = owner.fs.remove(file.path());
         }
     }
 

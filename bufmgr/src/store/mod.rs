@@ -152,7 +152,10 @@ impl Store {
     /// # Errors
     /// If the new file is refused or cannot be made. The database then has none.
     pub fn replace_pmem(&mut self, spec: Option<&PmemSpec>) -> Result<()> {
-        if self.pmem().is_some() {
+        if let Some(old) = self.pmem() {
+            if self.pmem.is_none() {
+                PmemFile::remove_leftover(&self.directory.owner()?, old);
+            }
             self.directory.amend(None, |root| root.pmem = None)?;
             self.pmem.take().map(PmemFile::remove).transpose()?;
         }

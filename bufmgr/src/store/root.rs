@@ -44,6 +44,7 @@ struct Stored {
     stamp: u64,
     map_top: Link,
     pages: u64,
+    ssd_pages: u64,
     pmem_size: u64,
     /// An index into `MODES`.
     pmem_mode: u32,
@@ -67,6 +68,7 @@ impl Root {
             stamp: self.stamp,
             map_top: self.map.top,
             pages: self.map.pages,
+            ssd_pages: self.map.ssd_pages,
             pmem_size: self.pmem.as_ref().map_or(0, |pmem| pmem.size),
             pmem_mode: MODES.iter().position(|&known| known == mode).unwrap_or(0) as u32,
             path_len: path.len() as u16,
@@ -84,15 +86,17 @@ impl Root {
         let path = OsStr::from_bytes(stored.path.get(..stored.path_len.into())?).into();
         let mode = *MODES.get(stored.pmem_mode as usize)?;
         let pmem = mode.map(|mode| PmemSpec { path, size: stored.pmem_size, mode });
-        (stored.epoch < MAX_EPOCH && pmem.as_ref().is_none_or(|pmem| pmem.check().is_ok()))
-            .then_some(Self {
-                database: header.database,
-                epoch: Epoch(stored.epoch),
-                stamp: stored.stamp,
-                map: MapRoot { top: stored.map_top, pages: stored.pages },
-                pmem,
-                state: stored.state.get(..stored.state_len.into())?.to_vec(),
-            })
+        (stored.epoch < MAX_EPOCH
+            && stored.pages.max(stored.ssd_pages) <= u32::MAX.into()
+            && pmem.as_ref().is_none_or(|pmem| pmem.check().is_ok()))
+        .then_some(Self {
+            database: header.database,
+            epoch: Epoch(stored.epoch),
+            stamp: stored.stamp,
+            map: MapRoot { top: stored.map_top, pages: stored.pages, ssd_pages: stored.ssd_pages },
+            pmem,
+            state: stored.state.get(..stored.state_len.into())?.to_vec(),
+        })
     }
 }
 

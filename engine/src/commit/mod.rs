@@ -8,10 +8,11 @@
 mod priority;
 mod stripes;
 
+use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use tercet_access::{Part, Patched};
-use tercet_bufmgr::Step;
+use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 
 pub(crate) use self::priority::Priority;
 use self::stripes::Locked;
@@ -112,10 +113,24 @@ impl Engine {
             has_met_view: false,
         };
 
-        let (mut _yielded, mut _awaiting) = (None, None);
+        let (mut _yielded, mut _awaiting, mut has_made_room) = (None, None, false);
         loop {
             self.keep_pace()?;
-            match self.try_commit(&mut commit)? {
+            let outcome = match self.try_commit(&mut commit) {
+                // A checkpoint frees the slots of the pages that it replaces, and half of the log.
+                Err(Error::Io(error))
+                    if error.kind() == ErrorKind::StorageFull
+                        && !has_made_room
+                        && self.pages.check_running().is_ok()
+                        && self.pages.has_changes() =>
+                {
+                    has_made_room = true;
+                    self.checkpoint()?;
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            match outcome {
                 Ok(patched) => return Ok(patched),
                 Err(Obstacle::LogFull) => {
                     let len = commit.payload().map_or(0, <[u8]>::len);
@@ -133,6 +148,7 @@ impl Engine {
         let step = self.pages.step()?;
         let locked = self.stripes.lock(&commit.stripes);
         self.check_preconditions(commit)?;
+        self.pages.reserve(change_by(commit.writes))?;
         if commit.record.is_some() && self.has_unlogged_commits() {
             return Ok(Err(Obstacle::UnloggedCommits));
         }
@@ -264,6 +280,23 @@ impl Engine {
             .history
             .publish(past, news.commit, condition.view(), |time| locked.mark_in_flight(time))))
     }
+}
+
+/// How many pages `writes` may add or alter. Most that are many go to few pages.
+#[inline]
+fn change_by(writes: &[Write<'_>]) -> Change {
+    const MAX_SCATTERED: usize = 1024;
+    let added_bytes = writes.iter().filter_map(|write| match write.action {
+        Action::Put { key, value } | Action::Patch { key, bytes: value, .. } => {
+            Some(key.len() + value.len())
+        }
+        Action::Create { .. } => Some(0),
+        Action::Delete { .. } | Action::DeleteRange { .. } | Action::Drop => None,
+    });
+    let pages = |bytes: usize| writes.len().min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2;
+    added_bytes
+        .reduce(|sum, bytes| sum + bytes)
+        .map_or(Change::Shrinks, |bytes| Change::Grows(pages(bytes) as u64))
 }
 
 /// A commit, as it will be published.

@@ -15,6 +15,18 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 /// A partition takes space in multiples of this. A record begins a unit, or lies within one.
 pub(super) const UNIT: usize = 32 << 10;
 
+/// What a log file always has room for, so that deleting is possible on a full disk.
+const MIN_LEN: usize = 4 * UNIT;
+
+/// A log file ends this many bytes after its last unit. No round length is then a right one, and a
+/// file that has been cut short is noticed.
+const TAIL: usize = 24;
+
+/// The size of a log file with room for `len` bytes of records.
+pub(super) fn file_size(len: usize) -> u64 {
+    (FileHeader::SIZE + len + TAIL) as u64
+}
+
 pub(crate) const FILE_NAMES: [&str; 2] = ["log.0", "log.1"];
 
 /// Where in the log a checkpoint was cut.
@@ -133,6 +145,7 @@ impl Media {
         for name in FILE_NAMES {
             let file = fs.open(&dir.join(name), Open::OrCreate)?;
             FileHeader::create(&*file, FileKind::Log, database)?;
+            file.allocate(file_size(MIN_LEN))?;
             file.sync()?;
         }
         Ok(fs.sync_dir(dir)?)
@@ -150,7 +163,11 @@ impl Media {
             let file = fs.open(&dir.join(name), Open::Existing)?;
             FileHeader::expect(&*file, FileKind::Log, database)?;
             let (path, start) = (file.path().to_owned(), FileHeader::SIZE);
-            let opened_len = file.size()? as usize - start;
+            let size = file.size()?;
+            let opened_len = (size as usize - start) / UNIT * UNIT;
+            if size != file_size(opened_len) {
+                return Err(Error::damaged(&path, format!("it has been cut short at byte {size}")));
+            }
             let mapping = Arc::new(file.map(start + opened_len.max(capacity), MapKind::PageCache)?);
             Ok::<_, Error>(Half { file: Some(file), mapping, start, opened_len, path })
         };
@@ -187,7 +204,10 @@ impl Media {
     /// Gives the files' space back. No record in them may be needed.
     pub(crate) fn shrink(&self) -> Result<()> {
         for half in &self.halves {
-            half.file.as_ref().map(|file| file.truncate(half.start as u64)).transpose()?;
+            half.file
+                .as_ref()
+                .map(|file| file.truncate(file_size(MIN_LEN.min(half.opened_len))))
+                .transpose()?;
         }
         Ok(())
     }

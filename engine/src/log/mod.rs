@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Condvar;
-use tercet_bufmgr::{Backoff, BufferManager, Counter, FileHeader, PMEM_BLOCK_SIZE, Result};
+use tercet_bufmgr::{Backoff, BufferManager, Counter, PMEM_BLOCK_SIZE, Result};
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
@@ -151,8 +151,7 @@ impl Log {
         let (half, allocated) =
             (&self.media.halves[generation.half], &mut head.allocated[generation.half]);
         if let Some(file) = half.file.as_ref().filter(|_| start + len > *allocated) {
-            let allocate =
-                |len: usize| file.allocate((FileHeader::SIZE + len) as u64).map(|()| len);
+            let allocate = |len: usize| file.allocate(media::file_size(len)).map(|()| len);
             let ample = (start + len + start.clamp(8 * UNIT, MAX_GROWTH)).min(self.capacity());
             *allocated = allocate(ample).or_else(|_| allocate(start + len))?;
         }

@@ -62,7 +62,7 @@ impl<'a> Replay<'a> {
         }
         let mut survey = Survey { present: vec![1], ..Survey::default() };
         for generation in [checkpoint.generation, checkpoint.generation.wrapping_add(1)] {
-            replay.survey(generation, &mut survey)?;
+            replay.survey(generation, &mut survey);
         }
         let whole_words = survey.present.iter().take_while(|&&word| word == u64::MAX).count();
         replay.count = whole_words as u32 * 64
@@ -130,11 +130,9 @@ impl<'a> Replay<'a> {
         )
     }
 
-    fn survey(&mut self, generation: u64, survey: &mut Survey) -> Result<()> {
+    fn survey(&mut self, generation: u64, survey: &mut Survey) {
         let len = self.media.halves[self.space(generation).half].opened_len;
-        if !len.is_multiple_of(UNIT) {
-            return Err(self.damage(generation, len, "the file has been cut short"));
-        }
+
         let (mut offset, mut last_found, mut payload) = (0, 0, Vec::new());
         while offset < len {
             let Some(header) = self
@@ -159,7 +157,6 @@ impl<'a> Replay<'a> {
             survey.note(Run { number, generation, offset, end });
             (offset, last_found) = (end, end);
         }
-        Ok(())
     }
 
     /// The record at `offset`: verified, if its payload is wanted, and else only plausible.

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use tercet_bufmgr::{DatabaseId, Error, FileHeader, FileKind, Result};
-use tercet_device::sync::Mutex;
+use tercet_device::sync::Ordering::Relaxed;
+use tercet_device::sync::{AtomicUsize, Mutex};
 use tercet_device::{FileSystem, Open};
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::U64;
@@ -32,6 +33,7 @@ pub(crate) struct Spills {
     database: DatabaseId,
     /// Those of the commits since the last cut.
     needed: Mutex<Vec<PathBuf>>,
+    needed_bytes: AtomicUsize,
 }
 
 /// A spilled record that the log does not name yet. Dropping it removes the file.
@@ -43,7 +45,7 @@ pub(crate) struct Spill<'a> {
 
 impl Spills {
     pub(crate) fn new(fs: Arc<dyn FileSystem>, dir: PathBuf, database: DatabaseId) -> Self {
-        Self { fs, dir, database, needed: Mutex::default() }
+        Self { fs, dir, database, needed: Mutex::default(), needed_bytes: AtomicUsize::new(0) }
     }
 
     pub(crate) fn is_spill_name(name: &OsStr) -> bool {
@@ -82,8 +84,15 @@ impl Spills {
         Err(Error::damaged(file.path(), "the commit in it does not match its checksum"))
     }
 
+    /// The bytes spilled since the last cut.
+    #[inline]
+    pub(crate) fn used(&self) -> usize {
+        self.needed_bytes.load(Relaxed)
+    }
+
     /// At a cut: the files that its checkpoint will make needless.
     pub(crate) fn cut(&self) -> Vec<PathBuf> {
+        self.needed_bytes.store(0, Relaxed);
         std::mem::take(&mut self.needed.lock())
     }
 
@@ -113,6 +122,7 @@ impl Spill<'_> {
     /// Keeps the file, in the step that logs the pointer.
     pub(crate) fn keep(&mut self) {
         self.spills.needed.lock().extend(self.path.take());
+        self.spills.needed_bytes.fetch_add(self.pointer.len.get() as usize, Relaxed);
     }
 }
 

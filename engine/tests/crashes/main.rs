@@ -26,23 +26,28 @@ fn setting(name: &str) -> Option<u64> {
 /// Lives one life after another, on every core, until there have been this many crashes.
 fn campaign(first_seed: u64, crashes: u64) -> Coverage {
     let (next_seed, coverage) = (AtomicU64::new(first_seed), Mutex::new(Coverage::default()));
+    let failed = Mutex::new(Vec::new());
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().unwrap().get().min(crashes as usize) {
             scope.spawn(|| {
-                while coverage.lock().unwrap().crashes() < crashes {
+                while coverage.lock().unwrap().crashes() < crashes
+                    && failed.lock().unwrap().len() < crashes.min(5) as usize
+                {
                     let seed = next_seed.fetch_add(1, Relaxed);
-                    let lived = catch_unwind(|| Life::new(seed, SimFileSystem::new(seed)).live());
-                    let mut coverage = coverage.lock().unwrap();
-                    coverage.add(
-                        lived.unwrap_or_else(|_| {
-                            panic!("repeat this life with SEED={seed} CRASHES=1")
-                        }),
-                    );
+                    match catch_unwind(|| Life::new(seed, SimFileSystem::new(seed)).live()) {
+                        Ok(lived) => coverage.lock().unwrap().add(lived),
+                        Err(_) => failed.lock().unwrap().push(seed),
+                    }
                 }
             });
         }
     });
-    coverage.into_inner().unwrap()
+    let (failed, coverage) = (failed.into_inner().unwrap(), coverage.into_inner().unwrap());
+    assert!(
+        failed.is_empty(),
+        "{coverage}these lives failed: {failed:?}; repeat one with SEED=N CRASHES=1"
+    );
+    coverage
 }
 
 #[test]
