@@ -1,0 +1,133 @@
+//! A database keeps all its data when its tiers change, and when its directory is renamed or copied.
+
+use std::fs;
+
+use tercet::{Builder, Database, Error, PmemMode};
+use tercet_device::sim::SimFileSystem;
+use tercet_device::{FileSystem, OsFileSystem};
+
+use crate::child;
+use crate::rig::{self, MIB, assert_all_hold, assert_sound, read_files, write_files};
+
+/// Options that differ in all that can be changed, each with the PMem mode that it gives.
+fn arrangements() -> impl Iterator<Item = (Builder, Option<PmemMode>)> {
+    let arrange = |mode, path: &str, pmem, dram| {
+        let options = rig::smallest(Some(mode)).pmem(path, pmem * MIB);
+        (options.dram(dram * MIB).log_size(dram * MIB / 2), Some(mode))
+    };
+    [
+        (rig::smallest(None), None),
+        (rig::smallest(None).dram(32 * MIB).log_size(32 * MIB), None),
+        arrange(PmemMode::Volatile, "/db/pmem", 4, 2),
+        arrange(PmemMode::Emulated, "/db/pmem", 2, 3),
+        arrange(PmemMode::Dax, "/mnt/pmem", 2, 2),
+        arrange(PmemMode::Dax, "/mnt/pmem", 8, 16),
+    ]
+    .into_iter()
+}
+
+#[test]
+fn a_killed_database_reopens_with_any_other_tiers() {
+    let mut rng = rig::rng();
+    for (from, (before, _)) in arrangements().enumerate() {
+        let (fs, mut model) = (SimFileSystem::new(rng.u64(..)), rig::draw(&mut rng, 0..800));
+        fs.set_dax(true);
+        fs.create_dir("/mnt".as_ref()).unwrap();
+        let db = rig::open(&before, &fs).unwrap();
+        rig::store_in_all(&db, &model);
+        db.checkpoint().unwrap();
+        let logged = rig::draw(&mut rng, 600..900);
+        rig::store_in_all(&db, &logged);
+        model.extend(logged);
+
+        for (to, (after, mode)) in arrangements().enumerate().filter(|&(to, _)| to != from) {
+            println!("from arrangement {from} to {to}");
+            let fs = fs.kill();
+            let db = rig::open(&after, &fs).unwrap();
+            assert_eq!(db.stats().unwrap().pmem_mode, mode);
+
+            // The new arrangement is remembered, and complete by itself.
+            let db = rig::open(&Database::builder().dram(8 * MIB), &fs.kill()).unwrap();
+            assert_eq!(db.stats().unwrap().pmem_mode, mode);
+            assert_all_hold(&db, &model);
+            assert_sound(&db);
+        }
+    }
+}
+
+#[test]
+fn a_pmem_file_that_is_given_up_after_a_kill_is_removed() {
+    for mode in [PmemMode::Emulated, PmemMode::Volatile] {
+        let fs = SimFileSystem::new(0);
+        let _db = rig::open(&rig::smallest(Some(mode)), &fs).unwrap();
+        for after in [rig::smallest(None), rig::smallest(Some(mode)).pmem_path("/elsewhere")] {
+            let fs = fs.kill();
+            rig::open(&after, &fs).unwrap();
+            assert!(!read_files(&fs, rig::DIR).contains_key("pmem"), "{mode}");
+        }
+    }
+}
+
+fn model() -> rig::Model {
+    rig::draw(&mut fastrand::Rng::with_seed(1), 0..300)
+}
+
+/// Fills the database in the directory `orders[0]`, with the PMem file `orders[1]`.
+fn fill(orders: &[&str]) -> Database {
+    let options = rig::smallest(Some(PmemMode::Emulated)).pmem_path(orders[1]);
+    let db = options.open(orders[0]).unwrap();
+    rig::store_in_all(&db, &model());
+    db
+}
+
+#[test]
+fn a_renamed_directory_opens_also_after_a_kill() {
+    child::serve(fill);
+    for pmem in ["old/pmem", "pmem"] {
+        let outer = tempfile::tempdir().unwrap();
+        let [old, new, pmem] = ["old", "new", pmem].map(|name| outer.path().join(name));
+        child::run(&[old.to_str().unwrap(), pmem.to_str().unwrap()]);
+        for (from, to) in [(&old, &new), (&new, &old)] {
+            fs::rename(from, to).unwrap();
+            assert_all_hold(&Database::open(to).unwrap(), &model());
+            assert!(!from.exists());
+        }
+    }
+}
+
+#[test]
+fn a_copy_never_writes_to_the_originals_pmem_file() {
+    let [original, copy, mount] = [(); 3].map(|()| tempfile::tempdir().unwrap());
+    let pmem = mount.path().join("pmem");
+    drop(fill(&[original.path().to_str().unwrap(), pmem.to_str().unwrap()]));
+    write_files(&OsFileSystem, &copy, &read_files(&OsFileSystem, &original));
+    let before = read_files(&OsFileSystem, &mount);
+    for options in [
+        Database::builder(),
+        Database::builder().pmem_size(0),
+        Database::builder().pmem_size(8 * MIB),
+        Database::builder().pmem_mode(PmemMode::Volatile),
+        Database::builder().pmem_path(copy.path().join("pmem")),
+    ] {
+        let error = options.open(&copy).unwrap_err();
+        assert!(matches!(&error, Error::Foreign { path, .. } if *path == pmem), "{error}");
+        assert!(read_files(&OsFileSystem, &mount) == before);
+    }
+    assert_all_hold(&Database::open(&original).unwrap(), &model());
+}
+
+#[test]
+fn a_copy_that_has_the_pmem_file_inside_is_a_database_of_its_own() {
+    let [original, copy] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let pmem = original.path().join("pmem");
+    drop(fill(&[original.path().to_str().unwrap(), pmem.to_str().unwrap()]));
+    let before = read_files(&OsFileSystem, &original);
+    write_files(&OsFileSystem, &copy, &before);
+
+    let (db, others) = (Database::open(&copy).unwrap(), rig::draw(&mut rig::rng(), 0..300));
+    assert_all_hold(&db, &model());
+    db.tables().unwrap().iter().for_each(|table| table.put_many(&others).unwrap());
+    db.close().unwrap();
+    assert!(read_files(&OsFileSystem, &original) == before);
+    assert_all_hold(&Database::open(&copy).unwrap(), &others);
+}
