@@ -83,8 +83,9 @@ impl BufferManager {
             pmem.file.reserve()?;
             // Rolling back ends the next checkpoint's chance to become current, so the choice of
             // this one must be durable first.
-            directory.roots.file().sync()?;
+            directory.roots.settle()?;
             pmem.roll_back(root.epoch);
+            // Its fence makes the rollback durable.
             pmem.file.bind(&owner);
         }
         directory.amend(pmem.as_ref().map(|pmem| &pmem.file), |_| {})?;

@@ -178,13 +178,8 @@ impl<'a> Owner<'a> {
         match FileHeader::read(file, 0, FileKind::Pmem) {
             Ok(header) if header.body[0] == 0 => Ok(()),
             Ok(header) => self.check_owns(file, &header, spec),
-            // A power cut may leave anything in the volatile file that the database remembers.
-            Err(_)
-                if self.remembered == Some(spec)
-                    && [FileHeader::SIZE as u64, spec.size].contains(&size) =>
-            {
-                Ok(())
-            }
+            // The volatile file that the database remembers is never trusted, not even its header.
+            Err(_) if self.remembered == Some(spec) && size == spec.size => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -240,6 +235,11 @@ impl PmemFile {
         }
     }
 
+    /// Whether there is no file at `path`, nor will be after a crash.
+    pub(crate) fn is_gone(fs: &dyn FileSystem, path: &Path) -> bool {
+        fs.canonicalize(path).is_err() && fs.sync_dir(parent_of(path)).is_ok()
+    }
+
     /// Removes the volatile file that a killed process has left, if it is still there and still spare.
     pub(crate) fn remove_leftover(owner: &Owner<'_>, spec: &PmemSpec) {
         if let Ok(file) = owner.lock(spec, Open::Existing)
@@ -252,20 +252,26 @@ impl PmemFile {
     /// Makes an empty file, over one that is of no more use.
     pub(crate) fn create(owner: &Owner<'_>, spec: &PmemSpec) -> Result<Self> {
         spec.check()?;
-        let file = owner.lock(spec, Open::OrCreate)?;
+        let mut file = owner.lock(spec, Open::OrCreate)?;
         owner.check_spare(&*file, spec)?;
+        if file.size()? > 0 {
+            // Emptying it in place could leave, after a crash, a file that is not known as ours.
+            owner.fs.remove(&owner.fs.canonicalize(file.path())?)?;
+            file = owner.lock(spec, Open::OrCreate)?;
+        }
         let path = file.path().to_owned();
         Self::format(owner, file, spec).inspect_err(|_| drop(owner.fs.remove(&path)))
     }
 
     fn format(owner: &Owner<'_>, file: Box<dyn File>, spec: &PmemSpec) -> Result<Self> {
-        file.truncate(0)?;
-        file.sync()?;
-        let mapping = map_pmem(&*file, spec.size as usize, spec.mode)?;
-        let mode = match (spec.mode, mapping.kind()) {
-            (PmemMode::Auto, MapKind::Dax) => PmemMode::Dax,
-            (PmemMode::Auto, _) => PmemMode::Volatile,
-            (mode, _) => mode,
+        let mode = match spec.mode {
+            PmemMode::Auto
+                if map_pmem(&*file, FileHeader::SIZE, spec.mode)?.kind() == MapKind::Dax =>
+            {
+                PmemMode::Dax
+            }
+            PmemMode::Auto => PmemMode::Volatile,
+            mode => mode,
         };
         let spec = PmemSpec { mode, ..spec.clone() };
         // The header goes first, so that a file that is left half made is still known as ours.
@@ -280,6 +286,7 @@ impl PmemFile {
         file.allocate(spec.size)?;
         file.sync()?;
         owner.fs.sync_dir(parent_of(file.path()))?;
+        let mapping = map_pmem(&*file, spec.size as usize, mode)?;
         let created = Self::new(owner, file, spec, mapping);
         created.bind(owner);
         Ok(created)

@@ -56,7 +56,8 @@ impl Pmem {
         })
     }
 
-    /// Puts the slots back as checkpoint `current` left them. Doing it again changes nothing.
+    /// Puts the slots back as checkpoint `current` left them, durably after the next fence. Doing it again
+    /// changes nothing.
     pub(crate) fn roll_back(&self, current: Epoch) {
         let mapping = &self.file.mapping;
         self.micro_log.roll_back(mapping, current, |slot, line, bytes| {
@@ -65,7 +66,6 @@ impl Pmem {
                 mapping.flush(self.offset(slot) + line * LINE_SIZE, LINE_SIZE);
             }
         });
-        mapping.fence();
     }
 
     /// Gives every slot its role, and enters the pages that the labels name into `table`.

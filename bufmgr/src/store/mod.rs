@@ -78,7 +78,7 @@ impl Store {
     /// Creates an empty database where [`exists`](Self::exists) found none.
     ///
     /// # Errors
-    /// If a file cannot be made, or the PMem file is refused. No file is left behind then.
+    /// If a file cannot be made, or the PMem file is refused. At most an empty database is left then.
     pub fn create(
         fs: Arc<dyn FileSystem>,
         dir: &Path,
@@ -86,16 +86,20 @@ impl Store {
         pmem: Option<&PmemSpec>,
     ) -> Result<Self> {
         fs.create_dir(dir)?;
-        let created = create_files(&*fs, dir, io).and_then(|()| {
-            let mut store = Self::open(Arc::clone(&fs), dir, io)?;
-            store.replace_pmem(pmem).map(|()| store)
-        });
-        if created.is_err() {
-            // Best effort, in an order that leaves at worst an unfinished creation.
-            let _ = fs.rename(&dir.join(ROOT), &dir.join(NEW_ROOT));
-            let _ = [MAP, PAGES, NEW_ROOT].map(|name| fs.remove(&dir.join(name)));
-        }
-        created
+        let undo = || drop(remove_files(&*fs, dir));
+        let mut store = create_files(&*fs, dir, io)
+            .and_then(|()| Self::open(Arc::clone(&fs), dir, io))
+            .and_then(|store| pmem.map_or(Ok(()), |spec| store.check_pmem(spec)).map(|()| store))
+            .inspect_err(|_| undo())?;
+        // A PMem file that bears this database's id would be of no use to another.
+        let has_no_pmem_file =
+            || pmem.is_some_and(|spec| PmemFile::is_gone(&*fs, &dir.join(&spec.path)));
+        store.replace_pmem(pmem).inspect_err(|_| {
+            if has_no_pmem_file() {
+                undo()
+            }
+        })?;
+        Ok(store)
     }
 
     /// Opens the database in `dir`, with the PMem file that it remembers.
@@ -104,6 +108,10 @@ impl Store {
     /// If a file is missing, damaged, of another database or of a newer format.
     pub fn open(fs: Arc<dyn FileSystem>, dir: &Path, io: IoMode) -> Result<Self> {
         let roots = RootFile::open(fs.open(&dir.join(ROOT), Open::Existing)?)?;
+        if roots.current().state.is_empty() {
+            // The rename that ends a creation must be durable before any other file is made.
+            fs.sync_dir(dir)?;
+        }
         let open = |name, kind| {
             let file = fs.open_direct(&dir.join(name), Open::Existing, io)?;
             FileHeader::expect(&*file, kind, roots.current().database).map(|()| file)
@@ -180,8 +188,7 @@ impl Directory {
         pmem: Option<&PmemFile>,
         change: impl FnOnce(&mut Root),
     ) -> Result<()> {
-        // The record that was read may be one that a killed process wrote and never synced.
-        self.roots.file().sync()?;
+        self.roots.settle()?;
         self.commit(pmem, |root| {
             root.epoch = root.epoch.next().next();
             change(root);
@@ -224,6 +231,19 @@ fn create_files(fs: &dyn FileSystem, dir: &Path, io: IoMode) -> Result<()> {
     };
     RootFile::create(new_root, root)?;
     fs.sync_dir(dir)?;
-    fs.rename(&dir.join(NEW_ROOT), &dir.join(ROOT))?;
-    Ok(fs.sync_dir(dir)?)
+    Ok(fs.rename(&dir.join(NEW_ROOT), &dir.join(ROOT))?)
+}
+
+/// Undoes a creation, in an order that leaves at worst an unfinished one.
+fn remove_files(fs: &dyn FileSystem, dir: &Path) -> Result<()> {
+    let if_present = |outcome: tercet_device::Result<()>| match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    };
+    if_present(fs.rename(&dir.join(ROOT), &dir.join(NEW_ROOT)))?;
+    for names in [&[MAP, PAGES][..], &[NEW_ROOT]] {
+        fs.sync_dir(dir)?;
+        names.iter().try_for_each(|name| if_present(fs.remove(&dir.join(name))))?;
+    }
+    Ok(())
 }

@@ -130,6 +130,11 @@ impl RootFile {
         Ok(Self { file, order, current })
     }
 
+    /// Makes the record that was read durable: a killed process may have written it and not synced.
+    pub(crate) fn settle(&self) -> Result<()> {
+        Ok(self.file.sync()?)
+    }
+
     /// What is wrong with the copies in the file.
     pub(crate) fn problems(&self) -> impl Iterator<Item = Error> {
         Self::OFFSETS.into_iter().filter_map(|offset| read_copy(&*self.file, offset).err())

@@ -62,6 +62,7 @@ pub(super) struct Machine {
     /// How many more reads succeed before one fails.
     pub(super) reads_before_failure: Option<u64>,
     pub(super) short_transfers: bool,
+    pub(super) has_failed_sync: bool,
     pub(super) barriers: Arc<Mutex<Barriers>>,
     pub(super) crash_at: Option<(u64, Ending)>,
     pub(super) crashed: bool,
@@ -84,6 +85,7 @@ impl Machine {
             fail_at: None,
             reads_before_failure: None,
             short_transfers: false,
+            has_failed_sync: false,
             barriers: Arc::default(),
             crash_at: None,
             crashed: false,
@@ -245,6 +247,7 @@ impl Machine {
             Ok(()) => self.contents(id).sync(bytes),
             Err(_) => self.contents(id).fail_sync(bytes),
         }
+        self.has_failed_sync |= result.is_err();
         result
     }
 

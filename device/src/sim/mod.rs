@@ -121,6 +121,11 @@ impl SimFileSystem {
         self.machine().dax = accepted;
     }
 
+    /// Whether a sync has failed, and so may have dropped data.
+    pub fn has_failed_sync(&self) -> bool {
+        self.machine().has_failed_sync
+    }
+
     /// Makes one read fail with `EIO`, after that many more have succeeded.
     pub fn fail_read_after(&self, reads: u64) {
         self.machine().reads_before_failure = Some(reads);

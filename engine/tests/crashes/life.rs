@@ -57,6 +57,8 @@ pub struct Life {
     rng: Rng,
     clients: Vec<Client>,
     endings: u32,
+    /// Whether the life is short, and spent mostly on opening.
+    is_hasty: bool,
     /// The middle tier: its mode, its size in MiB, and whether it is outside the directory.
     pmem: Option<(PmemMode, u64, bool)>,
     /// The worst that has happened since the database was last verified.
@@ -68,9 +70,12 @@ impl Life {
     pub fn new(seed: u64, fs: SimFileSystem) -> Self {
         let mut rng = Rng::with_seed(seed);
         let count = if rng.u8(..5) == 0 { 3 } else { 1 };
+        let is_hasty = rng.u8(..4) > 0;
         let shape = match rng.u8(..20) {
+            _ if is_hasty => Shape::Mixed(60 / count),
             0 => Shape::Dense(24_000 / count),
             1..8 => Shape::Mixed(150 / count),
+            8..12 => Shape::Mixed(2100 / count),
             _ => Shape::Mixed(1200 / count),
         };
         let clients =
@@ -81,17 +86,14 @@ impl Life {
             fs,
             rng,
             clients,
-            endings: 50,
+            endings: if is_hasty { 4 } else { 50 },
+            is_hasty,
             pmem: None,
             loss: Loss::Nothing,
             coverage: Coverage::default(),
         };
         life.choose_pmem();
         life
-    }
-
-    pub fn ending_after(self, endings: u32) -> Self {
-        Self { endings, ..self }
     }
 
     pub fn live(mut self) -> Coverage {
@@ -103,11 +105,14 @@ impl Life {
                 Durability::Unlogged,
             ][self.rng.usize(..4)];
             let mut activity = if run == 0 { "during creation" } else { "during recovery" };
-            if run > 0 && self.rng.u32(..self.endings.min(12)) == 0 {
-                self.choose_pmem();
-                activity = "during a change of PMem";
-            }
-            while self.rng.u8(..3) < if activity == "during recovery" { 1 } else { 2 } {
+            loop {
+                if run > 0 && self.rng.u8(..16) == 0 {
+                    self.choose_pmem();
+                    activity = "during a change of PMem";
+                }
+                if self.rng.u8(..9) >= if self.is_hasty { 8 } else { 3 } {
+                    break;
+                }
                 self.interrupt_opening(durability, activity);
             }
 
@@ -141,7 +146,7 @@ impl Life {
             Some(PmemMode::Dax),
         ];
         self.pmem = mode[self.rng.usize(..mode.len())]
-            .map(|mode| (mode, self.rng.u64(2..5), self.rng.bool()));
+            .map(|mode| (mode, self.rng.u64(2..=3), self.rng.bool()));
     }
 
     fn options(&mut self, durability: Durability) -> Builder {
@@ -161,7 +166,7 @@ impl Life {
     /// Plans a power cut or a kill, and tells which.
     fn plan_crash(&mut self, within_events: u64, may_kill: bool) -> Loss {
         let event = self.fs.events() + self.rng.u64(..within_events);
-        if may_kill && self.rng.u8(..4) == 0 {
+        if may_kill && self.rng.u8(..3) == 0 {
             self.fs.kill_at(event);
             return Loss::Process;
         }
@@ -175,18 +180,17 @@ impl Life {
         let survivor = self.fs.take_crash().unwrap_or_else(now);
         survivor.set_capacity(None);
         self.coverage.note(if loss == Loss::Process { "kill" } else { "power cut" });
-        self.loss = self.loss.max(loss);
+        // A sync that fails drops what a kill would have left.
+        self.loss = self.loss.max(if self.fs.has_failed_sync() { Loss::Power } else { loss });
         std::mem::replace(&mut self.fs, survivor)
     }
 
     fn interrupt_opening(&mut self, durability: Durability, activity: &str) {
-        let within = [12, 50, 400][self.rng.usize(..3)];
+        let within = [6, 12, 50, 400][self.rng.usize(..4)];
         let is_faulty = self.rng.u8(..6) == 0;
         let loss = self.plan_crash(within, true);
         if is_faulty {
             self.fs.fail_at(self.fs.events() + self.rng.u64(..within));
-            // A sync that fails may drop what was written before the kill.
-            self.loss = Loss::Power;
         }
         let db = self.options(durability).simulated(&self.fs, false).open("/db");
         assert!(is_faulty || db.is_ok(), "{activity}: {:?}", db.err());
@@ -219,8 +223,7 @@ impl Life {
             for _ in (0..actions).take_while(|_| !run.fs.crashed()) {
                 let before = db.stats().unwrap();
                 if let Err(error) = client.act(&run) {
-                    let is_fault =
-                        |error: &Error| matches!(error, Error::Io(_) | Error::Stopped(_));
+                    let is_fault = |error: &Error| is_explained_by_fault(run.fs, error);
                     assert!(has_fault && is_fault(&error), "{error}");
                     client.read_after_failure(&db, |error| {
                         is_fault(error) || matches!(error, Error::NoSuchTable(_))
@@ -244,9 +247,6 @@ impl Life {
             self.pmem.map_or("none".into(), |pmem| pmem.0.to_string())
         ));
 
-        if has_fault {
-            self.loss = Loss::Power;
-        }
         if !self.fs.crashed() && self.rng.u8(..4) == 0 {
             let closed = db.clone().close();
             assert!(has_fault || closed.is_ok(), "{closed:?}");
@@ -268,6 +268,14 @@ impl Life {
             _ => return false,
         }
         true
+    }
+}
+
+fn is_explained_by_fault(fs: &SimFileSystem, error: &Error) -> bool {
+    match error {
+        // A sync that fails drops pages, which are missed until recovery has made them again.
+        Error::Damaged { .. } => fs.has_failed_sync(),
+        _ => matches!(error, Error::Io(_) | Error::Stopped(_)),
     }
 }
 

@@ -87,7 +87,7 @@ fn the_loss_of_any_barrier_is_caught() {
         Life::new(seed, fs.clone()).live();
         fs.barriers()
     };
-    let barriers: std::collections::BTreeSet<_> = (0..12).flat_map(barriers_in).collect();
+    let barriers: std::collections::BTreeSet<_> = (0..40).flat_map(barriers_in).collect();
     let only = std::env::var("BARRIER").unwrap_or_default();
 
     std::panic::set_hook(Box::new(|_| {}));
@@ -98,11 +98,9 @@ fn the_loss_of_any_barrier_is_caught() {
         let fails = |seed| {
             let fs = SimFileSystem::new(seed);
             fs.omit((file, line));
-            // Most barriers are met when a database is young.
-            let endings = if seed % 16 == 0 { 50 } else { 3 };
-            let panic =
-                catch_unwind(AssertUnwindSafe(|| Life::new(seed, fs).ending_after(endings).live()))
-                    .err()?;
+            let panic = catch_unwind(AssertUnwindSafe(|| Life::new(seed, fs).live())).err()?;
+            // The omission must be what makes the difference.
+            catch_unwind(|| Life::new(seed, SimFileSystem::new(seed)).live()).ok()?;
             Some((
                 seed,
                 panic
@@ -110,7 +108,7 @@ fn the_loss_of_any_barrier_is_caught() {
                     .map_or(String::new(), |text| text.chars().take(130).collect()),
             ))
         };
-        match (0..setting("LIVES").unwrap_or(5000)).find_map(fails) {
+        match (0..setting("LIVES").unwrap_or(3000)).find_map(fails) {
             Some((seed, symptom)) => println!("{file}:{line} caught in life {seed}: {symptom}"),
             None => {
                 println!("{file}:{line} NOT CAUGHT");
