@@ -46,10 +46,14 @@ impl Specimen {
             rig::store_in_all(&db, &rows);
             model.extend(rows);
         }
-        let spilled = rig::draw(rng, 100..200);
-        for &index in Index::ALL {
-            rig::table(&db, index).put_many(&spilled).unwrap();
+        // Just long enough to spill, so that no checkpoint falls due and removes the file.
+        let spilled: Model =
+            (100..122).map(|number| (key(number), rig::bytes(rng, 1000))).collect();
+        let transaction = db.begin();
+        for table in db.tables().unwrap() {
+            spilled.iter().for_each(|(key, value)| transaction.put(&table, key, value).unwrap());
         }
+        transaction.commit().unwrap();
         model.extend(spilled);
         let notes = (0..200).map(|number| (key(number), rig::bytes(rng, 100))).collect();
         rig::store(&db.table("notes", Index::BTree).unwrap(), &notes);
