@@ -48,6 +48,7 @@ impl BufferManager {
                     && let Ok(Source::Ssd(slot, checksum)) = self.locate(&mut claim)
                     && let Ok(Some(hold)) = self.try_take_frame(Size::Full)
                 {
+                    hold.expect_use();
                     reads.push(Read { claim, hold, slot, checksum });
                 }
             }

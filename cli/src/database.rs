@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use tempfile::TempDir;
+use tempfile::{TempDir, TempPath};
 use tercet::{Builder, Database, Durability, Index, Io, PmemMode};
 
 use crate::output::note;
@@ -96,7 +96,8 @@ pub enum Intent {
 /// An open database. A scratch one is removed when this is dropped.
 pub struct Session {
     pub db: Database,
-    scratch: Option<TempDir>,
+    /// The directory, and the PMem file if that is elsewhere.
+    scratch: Option<(TempDir, Option<TempPath>)>,
 }
 
 impl Options {
@@ -115,7 +116,14 @@ impl Options {
             .dram(SCRATCH_DRAM)
             .pmem_size(SCRATCH_PMEM)
             .pmem_mode(PmemMode::Emulated);
-        Ok(Session::new(self.apply_to(defaults).open(dir.path())?, Some(dir))?)
+        let db = self.apply_to(defaults).open(dir.path())?;
+        let pmem_file = self
+            .pmem_path
+            .as_ref()
+            .filter(|_| self.pmem != Some(0))
+            .map(TempPath::try_from_path)
+            .transpose()?;
+        Ok(Session::new(db, Some((dir, pmem_file)))?)
     }
 
     /// Opens the database in `--db`.
@@ -145,7 +153,7 @@ impl Options {
 }
 
 impl Session {
-    fn new(db: Database, scratch: Option<TempDir>) -> tercet::Result<Self> {
+    fn new(db: Database, scratch: Option<(TempDir, Option<TempPath>)>) -> tercet::Result<Self> {
         db.stats()?
             .io_fallback
             .inspect(|reason| note(format_args!("I/O is slower than it could be: {reason}")));

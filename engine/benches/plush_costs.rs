@@ -109,9 +109,8 @@ fn ssd_costs() -> Result {
     println!("  {} MiB of pages; {:?}", data / MIB, table.stats()?);
     db.close()?;
 
-    for times in [10, 9, 8] {
-        let (dram, pmem) = (4 * MIB, data / times - 4 * MIB);
-        let db = options(dram, pmem).open(&dir)?;
+    for times in [10, 8, 7] {
+        let db = options(data / times / 2, data / times / 2).open(&dir)?;
         let table = db.open_table("table")?;
         let reads_per_lookup = |first: u64, lookups: u64| -> Result<f64> {
             let before = db.stats()?.counters;

@@ -11,15 +11,14 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Builder;
 use crate::catalog::{Catalog, TableId};
-use crate::commit::{Write, install};
+use crate::commit::{PREFETCHED_KEYS, Write, install, prefetch};
 use crate::log::{Media, Position, Replay, Spills};
 use crate::record::Action;
 
 /// Replay reports its progress after this many commits.
 const REPORT_EVERY: u64 = 1 << 14;
 
-/// The most commits, and bytes, whose pages are fetched together.
-const BATCH_RECORDS: usize = 64;
+/// The bytes of records past which a batch takes no more.
 const BATCH_BYTES: usize = 1 << 20;
 
 /// What the engine keeps with each checkpoint.
@@ -117,7 +116,7 @@ impl Batch {
         let mut record = Vec::new();
         self.bytes.clear();
         self.ends.clear();
-        while self.ends.len() < BATCH_RECORDS
+        while self.ends.len() < PREFETCHED_KEYS
             && self.bytes.len() < BATCH_BYTES
             && replay.next(&mut record)?
         {
@@ -137,24 +136,13 @@ impl Batch {
         let actions = self
             .records()
             .flat_map(|mut record| std::iter::from_fn(move || Action::decode(&mut record)));
-        let needs =
-            |(id, action): (TableId, Action<'_>)| (id, !matches!(action, Action::Patch { .. }));
-        let mut keys: Vec<_> = actions
-            .take(8 * BATCH_RECORDS)
-            .filter_map(|entry| Some((needs(entry), entry.1.key()?)))
-            .collect();
-        keys.sort_unstable_by_key(|&(needs, _)| needs);
         let tables = catalog.tables();
-        for alike in keys.chunk_by(|a, b| a.0 == b.0) {
-            let ((id, is_blind), keys) =
-                (alike[0].0, alike.iter().map(|&(_, key)| key).collect::<Vec<_>>());
-            tables
-                .get(&id)
-                .filter(|table| table.exists())
-                .map(|table| table.method.prefetch(&keys, is_blind))
-                .transpose()?;
-        }
-        Ok(())
+        let write = |(id, action)| {
+            Some(Write { table: tables.get(&id).filter(|table| table.exists())?, action })
+        };
+        let mut writes: Vec<_> = actions.take(8 * PREFETCHED_KEYS).filter_map(write).collect();
+        writes.sort_unstable_by_key(|write| write.table.id);
+        prefetch(&writes)
     }
 }
 

@@ -72,12 +72,11 @@ macro_rules! reading_calls {
             keys: impl IntoIterator<Item = K>,
             mut f: impl FnMut(usize, Option<&[u8]>),
         ) -> Result<()> {
+            use $crate::commit::PREFETCHED_KEYS;
             let keys: Vec<K> = keys.into_iter().collect();
             let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
             let mut value = $crate::scratch::Scratch::take();
-            for (batch, first) in
-                keys.chunks(View::PREFETCHED_KEYS).zip((0..).step_by(View::PREFETCHED_KEYS))
-            {
+            for (batch, first) in keys.chunks(PREFETCHED_KEYS).zip((0..).step_by(PREFETCHED_KEYS)) {
                 self.view.prefetch(table, batch)?;
                 for (key, index) in batch.iter().zip(first..) {
                     let found = self.read(table, key, Part::ALL, &mut value)?;

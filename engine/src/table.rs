@@ -8,14 +8,14 @@ use std::sync::Arc;
 use tercet_access::{Part, Patched};
 
 use crate::catalog::{OpenTable, TableId, Tables};
-use crate::commit::{Condition, Write};
+use crate::commit::{Condition, PREFETCHED_KEYS, Write, prefetch};
 use crate::engine::Engine;
 use crate::limits::Limits;
 use crate::record::Action;
 use crate::scan::Source;
 use crate::scratch::Scratch;
 use crate::span::{Span, prefix_range};
-use crate::view::View;
+
 use crate::{Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, TableStats};
 
 /// A map from byte keys to byte values, from [`Database::table`]. Clones share it.
@@ -97,8 +97,8 @@ impl Table {
         Ok(self.read(key.as_ref(), part_of(&part), &mut value)?.then(|| f(&value)))
     }
 
-    /// The values of many keys at one moment, in the keys' order. This is much faster than one
-    /// `get` after another, as the waits for memory and for the SSD overlap.
+    /// The values of many keys at one moment, in the keys' order. Their reads from SSD are in
+    /// flight together, 64 at a time.
     pub fn get_many<K: AsRef<[u8]>>(
         &self,
         keys: impl IntoIterator<Item = K>,
@@ -274,9 +274,7 @@ impl Table {
             if writes.is_empty() {
                 return Ok(());
             }
-            let first_keys: Vec<_> =
-                rows.iter().take(View::PREFETCHED_KEYS).map(|&(key, _)| key).collect();
-            table.method.prefetch(&first_keys, true)?;
+            prefetch(&writes[..writes.len().min(PREFETCHED_KEYS)])?;
             engine.commit(&writes, self.durability, Condition::Always).map(drop)
         })
     }

@@ -20,9 +20,6 @@ pub(crate) struct View {
 }
 
 impl View {
-    /// The most keys whose pages are fetched together.
-    pub(crate) const PREFETCHED_KEYS: usize = 64;
-
     pub(crate) fn new(db: &Database) -> Self {
         Self { db: db.clone(), point: db.0.history.begin_view(), ended: false }
     }

@@ -48,6 +48,8 @@ pub(super) struct Header {
     whole: AtomicBool,
     /// The turns of the clock that the frame survives unused.
     heat: AtomicU8,
+    /// For a page that was loaded ahead of its use: the accesses that still count as that one use.
+    expected: AtomicU8,
     /// Whether a scan loaded the page.
     scanned: AtomicBool,
     /// For a mini frame: which places are dirty, how many are taken, and the line in each.
@@ -131,7 +133,12 @@ impl<'a> Frame<'a> {
             Access::Resident => RESIDENT_HEAT,
         };
         if self.heat() < heat {
-            self.set_heat(heat);
+            match self.header.expected.load(Relaxed) {
+                expected @ 1.. if access != Access::Resident => {
+                    self.header.expected.store(expected - 1, Relaxed)
+                }
+                _ => self.set_heat(heat),
+            }
         }
     }
 
@@ -319,6 +326,7 @@ impl<'a> Hold<'a> {
         }
         self.set_heat(0);
         self.set_scanned(false);
+        self.header.expected.store(0, Relaxed);
         self.set_slot(None);
         self.mark_clean();
     }
@@ -326,6 +334,11 @@ impl<'a> Hold<'a> {
     /// Declares that all of a full frame's bytes are the page's.
     pub(crate) fn mark_whole(&self) {
         self.header.whole.store(true, Release);
+    }
+
+    /// Notes that a prefetch has loaded the page. It will look at it, and then the read that it is for.
+    pub(crate) fn expect_use(&self) {
+        self.header.expected.store(2, Relaxed);
     }
 
     pub(crate) fn set_slot(&self, slot: Option<PmemSlot>) {

@@ -130,6 +130,27 @@ fn a_scan_leaves_the_hot_set_in_dram() {
 }
 
 #[test]
+fn a_page_that_is_loaded_ahead_and_used_once_does_not_become_hot() {
+    let manager = rig::create(&SimFileSystem::new(1), None, Techniques::default());
+    let ids = rig::fill(&manager, 2000);
+    let (hot, cold) = ids.split_at(60);
+    let pass = |ids: &[PageId]| {
+        ids.iter().for_each(|&id| drop(rig::read(&manager, id, Access::Lines, 0, 8).unwrap()))
+    };
+    let round = |cold: &[PageId]| {
+        for batch in cold.chunks(4) {
+            manager.load_many(batch, Access::Lines).unwrap();
+            (0..2).for_each(|_| pass(batch));
+        }
+        counting(&manager, || pass(hot)).get(Counter::SsdPagesRead)
+    };
+    let hot_misses: Vec<_> = cold.chunks(24).map(round).collect();
+    assert_eq!(hot_misses[40..].iter().sum::<u64>(), 0, "{hot_misses:?}");
+    let cooled = counting(&manager, || pass(&cold[cold.len() - 60..cold.len() - 50]));
+    assert_eq!(cooled.get(Counter::SsdPagesRead), 10);
+}
+
+#[test]
 fn a_full_pmem_admits_only_pages_that_come_back() {
     let manager = rig::create(
         &SimFileSystem::new(1),

@@ -91,6 +91,18 @@ fn the_text_report_has_both_phases_and_the_scratch_database_is_removed() {
 }
 
 #[test]
+fn a_scratch_databases_pmem_file_is_removed_wherever_it_is() {
+    let place = Place::new();
+    assert_eq!(
+        place
+            .reports("ycsb -p recordcount=10 -p operationcount=10 --pmem 4M --pmem-path tier")
+            .len(),
+        2
+    );
+    assert!(place.is_empty());
+}
+
+#[test]
 fn ctrl_c_removes_the_scratch_database() {
     let place = Place::new();
     let mut child = place

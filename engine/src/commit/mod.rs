@@ -26,6 +26,9 @@ use crate::scratch::Scratch;
 use crate::transaction::ReadSet;
 use crate::{Durability, Error, Result};
 
+/// The most keys whose pages are fetched together.
+pub(crate) const PREFETCHED_KEYS: usize = 64;
+
 /// An action on a table.
 #[derive(Clone, Copy)]
 pub(crate) struct Write<'a> {
@@ -186,18 +189,36 @@ impl Engine {
         }
 
         let time = flight.as_ref().map_or(0, Flight::time);
-        let install = |_, &write| install(&self.catalog, &step, write, time);
-        let patched =
-            commit.writes.iter().try_fold(Patched::Done, install).inspect_err(|error| {
-                self.pages.stop(error);
-                // Nothing can depend on this commit, and recovery might fail on it in the same way.
-                sequence.inspect(|&sequence| self.log.try_revoke(sequence));
-            })?;
+        let patched = self.install_all(&step, commit.writes, time).inspect_err(|error| {
+            self.pages.stop(error);
+            // Nothing can depend on this commit, and recovery might fail on it in the same way.
+            sequence.inspect(|&sequence| self.log.try_revoke(sequence));
+        })?;
         if let Some(flight) = flight {
             locked.mark_landed();
             flight.land();
         }
         Ok(Ok(patched))
+    }
+
+    #[inline]
+    fn install_all(
+        &self,
+        step: &Step<'_>,
+        writes: &[Write<'_>],
+        time: u64,
+    ) -> tercet_bufmgr::Result<Patched> {
+        let mut patched = Patched::Done;
+        for (number, batch) in writes.chunks(PREFETCHED_KEYS).enumerate() {
+            // A small commit has read its keys, or fetched their pages before it took its locks.
+            if number > 0 {
+                prefetch(batch)?;
+            }
+            for &write in batch {
+                patched = install(&self.catalog, step, write, time)?;
+            }
+        }
+        Ok(patched)
     }
 
     #[inline]
@@ -304,6 +325,16 @@ struct News {
     commit: Commit,
     /// Whether it was made with other views in mind.
     for_views: bool,
+}
+
+/// Fetches together the pages that installing `writes` will need.
+pub(crate) fn prefetch(writes: &[Write<'_>]) -> tercet_bufmgr::Result<()> {
+    let is_blind = |write: &Write<'_>| !matches!(write.action, Action::Patch { .. });
+    for alike in writes.chunk_by(|a, b| a.table.id == b.table.id) {
+        let keys: Vec<_> = alike.iter().filter_map(|write| write.action.key()).collect();
+        alike[0].table.method.prefetch(&keys, alike.iter().all(is_blind))?;
+    }
+    Ok(())
 }
 
 /// Puts a logged write on the pages: at its commit, or again in recovery. `time` is the commit's.

@@ -14,6 +14,9 @@ use crate::model::Loss;
 
 const MIB: u64 = 1 << 20;
 
+/// The runs of work in a long life.
+const LONG: u32 = 50;
+
 /// What a call was doing when the crash fell into it, told by the counter that it moved.
 const ACTIVITIES: [(Counter, &str); 6] = [
     (Counter::Checkpoints, "during a checkpoint"),
@@ -56,9 +59,11 @@ pub struct Life {
     fs: SimFileSystem,
     rng: Rng,
     clients: Vec<Client>,
-    endings: u32,
-    /// Whether the life is short, and spent mostly on opening.
-    is_hasty: bool,
+    /// The runs of work. A life with few is spent mostly on opening.
+    pub endings: u32,
+
+    /// The mode that stands for emulated PMem.
+    emulated: PmemMode,
     /// The middle tier: its mode, its size in MiB, and whether it is outside the directory.
     pmem: Option<(PmemMode, u64, bool)>,
     /// The worst that has happened since the database was last verified.
@@ -70,9 +75,9 @@ impl Life {
     pub fn new(seed: u64, fs: SimFileSystem) -> Self {
         let mut rng = Rng::with_seed(seed);
         let count = if rng.u8(..5) == 0 { 3 } else { 1 };
-        let is_hasty = rng.u8(..4) > 0;
+        let endings = [0, 0, 0, 0, 4, 4, LONG][rng.usize(..7)];
         let shape = match rng.u8(..20) {
-            _ if is_hasty => Shape::Mixed(60 / count),
+            _ if endings < LONG => Shape::Mixed(60 / count),
             0 => Shape::Dense(24_000 / count),
             1..8 => Shape::Mixed(150 / count),
             8..12 => Shape::Mixed(2100 / count),
@@ -86,14 +91,19 @@ impl Life {
             fs,
             rng,
             clients,
-            endings: if is_hasty { 4 } else { 50 },
-            is_hasty,
+            endings,
+            emulated: PmemMode::Emulated,
             pmem: None,
             loss: Loss::Nothing,
             coverage: Coverage::default(),
         };
         life.choose_pmem();
         life
+    }
+
+    /// Emulation is the protocol of `Dax`, and one sync at closing on which no promise rests.
+    pub fn without_emulation(self) -> Self {
+        Self { emulated: PmemMode::Dax, ..self }
     }
 
     pub fn live(mut self) -> Coverage {
@@ -110,7 +120,7 @@ impl Life {
                     self.choose_pmem();
                     activity = "during a change of PMem";
                 }
-                if self.rng.u8(..9) >= if self.is_hasty { 8 } else { 3 } {
+                if self.rng.u8(..9) >= if self.endings < LONG { 8 } else { 3 } {
                     break;
                 }
                 self.interrupt_opening(durability, activity);
@@ -159,7 +169,9 @@ impl Life {
         .mini_pages(self.rng.u8(..8) > 0)
         .swizzling(self.rng.u8(..8) > 0);
         self.pmem.map_or(options.clone().pmem_size(0), |(mode, size, outside)| {
-            options.pmem(if outside { "/mnt/pmem" } else { "/db/pmem" }, size * MIB).pmem_mode(mode)
+            options
+                .pmem(if outside { "/mnt/pmem" } else { "/db/pmem" }, size * MIB)
+                .pmem_mode(if mode == PmemMode::Emulated { self.emulated } else { mode })
         })
     }
 
@@ -186,7 +198,7 @@ impl Life {
     }
 
     fn interrupt_opening(&mut self, durability: Durability, activity: &str) {
-        let within = [6, 12, 50, 400][self.rng.usize(..4)];
+        let within = [6, 18, 50, 400][self.rng.usize(..4)];
         let is_faulty = self.rng.u8(..6) == 0;
         let loss = self.plan_crash(within, true);
         if is_faulty {

@@ -82,12 +82,13 @@ fn a_long_campaign_loses_nothing() {
 #[test]
 #[ignore = "takes minutes; LIVES sets how long each omission is given to be caught"]
 fn the_loss_of_any_barrier_is_caught() {
+    let life = |seed, fs: &SimFileSystem| Life::new(seed, fs.clone()).without_emulation();
     let barriers_in = |seed| {
         let fs = SimFileSystem::new(seed);
-        Life::new(seed, fs.clone()).live();
+        life(seed, &fs).live();
         fs.barriers()
     };
-    let barriers: std::collections::BTreeSet<_> = (0..40).flat_map(barriers_in).collect();
+    let barriers: std::collections::BTreeSet<_> = (0..60).flat_map(barriers_in).collect();
     let only = std::env::var("BARRIER").unwrap_or_default();
 
     std::panic::set_hook(Box::new(|_| {}));
@@ -98,9 +99,12 @@ fn the_loss_of_any_barrier_is_caught() {
         let fails = |seed| {
             let fs = SimFileSystem::new(seed);
             fs.omit((file, line));
-            let panic = catch_unwind(AssertUnwindSafe(|| Life::new(seed, fs).live())).err()?;
+            // Long lives are costly, and most barriers are met in short ones.
+            let omitting = Some(life(seed, &fs))
+                .filter(|life| life.endings == 0 || seed < 100 || seed % 32 == 0)?;
+            let panic = catch_unwind(AssertUnwindSafe(|| omitting.live())).err()?;
             // The omission must be what makes the difference.
-            catch_unwind(|| Life::new(seed, SimFileSystem::new(seed)).live()).ok()?;
+            catch_unwind(|| life(seed, &SimFileSystem::new(seed)).live()).ok()?;
             Some((
                 seed,
                 panic
@@ -108,7 +112,7 @@ fn the_loss_of_any_barrier_is_caught() {
                     .map_or(String::new(), |text| text.chars().take(130).collect()),
             ))
         };
-        match (0..setting("LIVES").unwrap_or(3000)).find_map(fails) {
+        match (0..setting("LIVES").unwrap_or(50_000)).find_map(fails) {
             Some((seed, symptom)) => println!("{file}:{line} caught in life {seed}: {symptom}"),
             None => {
                 println!("{file}:{line} NOT CAUGHT");
