@@ -15,8 +15,8 @@ use tercet_access::{Part, Patched};
 use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 
 pub(crate) use self::priority::Priority;
-use self::stripes::Locked;
-pub(crate) use self::stripes::{Stripe, StripeSet, Stripes};
+use self::stripes::{Locked, StripeSet};
+pub(crate) use self::stripes::{Stripe, Stripes};
 use crate::catalog::{Catalog, OpenTable, for_each_row};
 use crate::engine::Engine;
 use crate::history::{Commit, Flight, Viewpoint};
@@ -103,9 +103,7 @@ impl Engine {
         let spill = record
             .filter(|record| record.len() > self.log.max_payload())
             .map(|record| self.spills.write(record));
-        let stripes =
-            writes.iter().map(|write| Some(Stripe::of(write.table.id, write.action.key()?)));
-        let stripes = stripes.collect::<Option<_>>().unwrap_or_else(StripeSet::all);
+        let stripes = StripeSet::of(writes);
         let mut commit = Prepared {
             writes,
             condition,

@@ -11,6 +11,7 @@ use tercet_bufmgr::Backoff;
 use tercet_device::sync::AtomicU64;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::Write;
 use crate::catalog::TableId;
 
 const COUNT: usize = 1 << 14;
@@ -35,15 +36,16 @@ impl Stripe {
 pub(crate) struct StripeSet(SmallVec<[Stripe; 32]>);
 
 impl StripeSet {
-    pub(crate) fn all() -> Self {
-        Self((0..COUNT as u16).map(Stripe).collect())
-    }
-}
-
-impl FromIterator<Stripe> for StripeSet {
+    /// The stripes of the keys that `writes` change: all, if one of them is not about a single key.
     #[inline]
-    fn from_iter<I: IntoIterator<Item = Stripe>>(stripes: I) -> Self {
-        let mut stripes = SmallVec::from_iter(stripes);
+    pub(super) fn of(writes: &[Write<'_>]) -> Self {
+        let mut stripes = SmallVec::new();
+        for write in writes {
+            let Some(key) = write.action.key() else {
+                return Self((0..COUNT as u16).map(Stripe).collect());
+            };
+            stripes.push(Stripe::of(write.table.id, key));
+        }
         if stripes.len() > 1 {
             stripes.sort_unstable();
             stripes.dedup();
