@@ -188,7 +188,7 @@ impl<'a> Owner<'a> {
 /// Whether this can be what a crash left of a PMem file's header, which is zero but for its ends.
 fn is_torn_header(sector: &Sector) -> bool {
     sector.0[32..FileHeader::SIZE - 8].iter().all(|&byte| byte == 0)
-        && (sector.0.starts_with(b"TERCETDB") || sector.0.starts_with(&[0; 32]))
+        && (sector.0.starts_with(b"TERCETDB") || sector.0.starts_with(&[0; 8]))
 }
 
 /// An open, locked and mapped PMem file.

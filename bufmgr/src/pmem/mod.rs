@@ -138,6 +138,18 @@ impl Pmem {
         Err(self.damage(slot, &format!("{id} does not match its checksum")))
     }
 
+    /// Trusts a copy from before the start, which has been verified. A process may have been killed
+    /// before its barrier, and a few changed lines can later make the slot the page's home: so it is
+    /// made durable now.
+    pub(crate) fn adopt_copy(&self, slot: PmemSlot, checksum: Checksum) {
+        let mapping = &self.file.mapping;
+        [(self.offset(slot), PAGE_SIZE), (self.label_offset(slot), LABEL_SIZE)]
+            .into_iter()
+            .for_each(|(offset, len)| mapping.flush(offset, len));
+        mapping.fence();
+        self.slots.set_verified(slot, checksum);
+    }
+
     /// Durably fills a slot that was free with the page in `frame`. The lines that the frame lacks
     /// come from its own slot.
     pub(crate) fn fill(&self, slot: PmemSlot, id: PageId, frame: Frame<'_>) -> Checksum {

@@ -86,7 +86,7 @@ impl Store {
         pmem: Option<&PmemSpec>,
     ) -> Result<Self> {
         fs.create_dir(dir)?;
-        let undo = || drop(remove_files(&*fs, dir));
+        let undo = || drop(remove_files(&*fs, dir, pmem));
         let mut store = create_files(&*fs, dir, io)
             .and_then(|()| Self::open(Arc::clone(&fs), dir, io))
             .and_then(|store| pmem.map_or(Ok(()), |spec| store.check_pmem(spec)).map(|()| store))
@@ -235,11 +235,15 @@ fn create_files(fs: &dyn FileSystem, dir: &Path, io: IoMode) -> Result<()> {
 }
 
 /// Undoes a creation, in an order that leaves at worst an unfinished one.
-fn remove_files(fs: &dyn FileSystem, dir: &Path) -> Result<()> {
+fn remove_files(fs: &dyn FileSystem, dir: &Path, pmem: Option<&PmemSpec>) -> Result<()> {
     let if_present = |outcome: tercet_device::Result<()>| match outcome {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         outcome => outcome,
     };
+    if let Some(inside) = pmem.filter(|spec| spec.path.is_relative()) {
+        if_present(fs.remove(&dir.join(&inside.path)))?;
+        fs.sync_dir(dir)?;
+    }
     if_present(fs.rename(&dir.join(ROOT), &dir.join(NEW_ROOT)))?;
     for names in [&[MAP, PAGES][..], &[NEW_ROOT]] {
         fs.sync_dir(dir)?;

@@ -100,6 +100,30 @@ fn a_pmem_file_that_is_outdated_missing_or_the_originals_is_refused() {
 }
 
 #[test]
+fn a_copy_that_a_killed_process_never_fenced_can_become_a_durable_home() {
+    let fs = SimFileSystem::new(1);
+    let manager = rig::create(&fs, None, Techniques::default());
+    let ids = rig::fill(&manager, 200);
+    manager.checkpoint(Vec::new).unwrap();
+    drop(manager);
+    let mut store = rig::open_store(&fs).unwrap();
+    store.replace_pmem(Some(&rig::pmem(PmemMode::Emulated, 8))).unwrap();
+    let manager = BufferManager::start(store, &rig::config(Techniques::default())).unwrap();
+    // The next event is the fence after the first page is copied to PMem.
+    fs.kill_at(fs.events());
+    rig::assert_filled(&manager, &ids);
+
+    let fs = fs.take_crash().unwrap();
+    let manager = rig::open(&fs, Techniques::default()).0;
+    let copied = *ids.iter().find(|&&id| manager.is_cached(id)).unwrap();
+    manager.step().unwrap().write(copied).unwrap().write(0, &[copied.get() as u8]);
+    manager.checkpoint(Vec::new).unwrap();
+    (0..20).for_each(|_| {
+        rig::assert_filled(&rig::open(&fs.crash(), Techniques::default()).0, &[copied])
+    });
+}
+
+#[test]
 fn pmem_can_be_emptied_and_given_up() {
     let fs = SimFileSystem::new(1);
     let manager = rig::create(&fs, Some(&rig::pmem(PmemMode::Emulated, 24)), Techniques::default());
@@ -120,12 +144,17 @@ fn pmem_can_be_emptied_and_given_up() {
 }
 
 #[test]
-fn a_crash_during_creation_leaves_a_database_or_room_for_one() {
-    for seed in 0..300 {
+fn a_crash_or_failure_during_creation_leaves_a_database_or_room_for_one() {
+    for seed in 0..4000 {
         let fs = SimFileSystem::new(seed);
-        let spec = rig::pmem(PmemMode::Emulated, 2);
-        fs.crash_at(seed % 50);
-        drop(rig::create(&fs, Some(&spec), Techniques::default()));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let spec = PmemSpec {
+            path: ["pmem", "/pmem"][rng.usize(..2)].into(),
+            ..rig::pmem(PmemMode::Emulated, 2)
+        };
+        fs.crash_at(rng.u64(..50));
+        fs.fail_at(rng.u64(..50));
+        drop(Store::create(Arc::new(fs.clone()), rig::dir(), IoMode::Auto, Some(&spec)));
         let fs = fs.take_crash().unwrap_or_else(|| fs.crash());
         if Store::exists(&fs, rig::dir()).unwrap() {
             rig::open_store(&fs).unwrap().replace_pmem(Some(&spec)).unwrap();

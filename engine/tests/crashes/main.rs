@@ -66,7 +66,7 @@ fn a_quick_campaign_loses_nothing() {
 }
 
 #[test]
-#[ignore = "takes a quarter of an hour; CRASHES and SEED set its length and start"]
+#[ignore = "takes minutes; CRASHES and SEED set its length and start"]
 fn a_long_campaign_loses_nothing() {
     let (seed, crashes) = (
         setting("SEED").unwrap_or_else(|| fastrand::u64(..1 << 40)),
