@@ -137,7 +137,7 @@ impl BufferManager {
             if let Some(Home { place: Place::Ssd(_), checksum }) = home
                 && pmem.verify(id, slot, checksum).is_ok()
             {
-                pmem.adopt_copy(slot, checksum);
+                pmem.slots.set_verified(slot, checksum);
                 return Ok(Source::Pmem(pmem, slot));
             }
             pmem.free(slot);

@@ -80,6 +80,7 @@ impl Pmem {
             match self.label(slot).filter(|&id| !table.contains(id)) {
                 Some(id) => {
                     self.slots.set_role(slot, Role::Copy);
+                    self.slots.set_inherited(slot, true);
                     table.set_slot(id, Some(slot));
                 }
                 None => self.slots.give_back(slot),
@@ -138,18 +139,6 @@ impl Pmem {
         Err(self.damage(slot, &format!("{id} does not match its checksum")))
     }
 
-    /// Trusts a copy from before the start, which has been verified. A process may have been killed
-    /// before its barrier, and a few changed lines can later make the slot the page's home: so it is
-    /// made durable now.
-    pub(crate) fn adopt_copy(&self, slot: PmemSlot, checksum: Checksum) {
-        let mapping = &self.file.mapping;
-        [(self.offset(slot), PAGE_SIZE), (self.label_offset(slot), LABEL_SIZE)]
-            .into_iter()
-            .for_each(|(offset, len)| mapping.flush(offset, len));
-        mapping.fence();
-        self.slots.set_verified(slot, checksum);
-    }
-
     /// Durably fills a slot that was free with the page in `frame`. The lines that the frame lacks
     /// come from its own slot.
     pub(crate) fn fill(&self, slot: PmemSlot, id: PageId, frame: Frame<'_>) -> Checksum {
@@ -190,6 +179,11 @@ impl Pmem {
         lines: LineSet,
     ) -> Checksum {
         let checksum = self.checksum_with(slot, id, frame, lines);
+        // The process that made this copy may have been killed before its fence.
+        if self.slots.set_inherited(slot, false) {
+            self.file.mapping.flush(self.offset(slot), PAGE_SIZE);
+            self.set_label(slot, Some(id));
+        }
         for (line, bytes) in lines.iter().filter_map(|line| Some((line, frame.line(line)?))) {
             self.file.mapping.stream(self.offset(slot) + line * LINE_SIZE, bytes);
         }

@@ -58,6 +58,8 @@ struct State {
     checksum: AtomicU64,
     /// Whether `checksum` is known to be that of the contents, and the contents the page's newest.
     verified: AtomicBool,
+    /// Whether the contents are a copy from before the start.
+    inherited: AtomicBool,
     /// For the clock.
     referenced: AtomicBool,
 }
@@ -141,6 +143,11 @@ impl Slots {
         self.state(slot).verified.store(true, Release);
     }
 
+    /// Gives what it was before.
+    pub(super) fn set_inherited(&self, slot: PmemSlot, inherited: bool) -> bool {
+        self.state(slot).inherited.swap(inherited, Relaxed)
+    }
+
     pub(crate) fn touch(&self, slot: PmemSlot) {
         self.state(slot).referenced.store(true, Relaxed);
     }
@@ -169,6 +176,7 @@ impl Slots {
     pub(super) fn give_back(&self, slot: PmemSlot) {
         self.set_role(slot, Role::Free);
         self.state(slot).verified.store(false, Relaxed);
+        self.set_inherited(slot, false);
         self.state(slot).referenced.store(false, Relaxed);
         let mut free = self.free.lock();
         free.push(slot);

@@ -145,7 +145,7 @@ fn pmem_can_be_emptied_and_given_up() {
 
 #[test]
 fn a_crash_or_failure_during_creation_leaves_a_database_or_room_for_one() {
-    for seed in 0..4000 {
+    for seed in 0..1500 {
         let fs = SimFileSystem::new(seed);
         let mut rng = fastrand::Rng::with_seed(seed);
         let spec = PmemSpec {

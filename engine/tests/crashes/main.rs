@@ -19,6 +19,9 @@ use tercet_device::sim::SimFileSystem;
 
 use crate::life::{Coverage, Life};
 
+/// Lives that need a barrier which few lives do. They are only a short cut.
+const RARE_LIVES: [u64; 2] = [1_000_830, 1_001_855];
+
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap())
 }
@@ -100,8 +103,9 @@ fn the_loss_of_any_barrier_is_caught() {
             let fs = SimFileSystem::new(seed);
             fs.omit((file, line));
             // Long lives are costly, and most barriers are met in short ones.
-            let omitting = Some(life(seed, &fs))
-                .filter(|life| life.endings == 0 || seed < 100 || seed % 32 == 0)?;
+            let omitting = Some(life(seed, &fs)).filter(|life| {
+                life.endings == 0 || seed < 100 || seed % 32 == 0 || RARE_LIVES.contains(&seed)
+            })?;
             let panic = catch_unwind(AssertUnwindSafe(|| omitting.live())).err()?;
             // The omission must be what makes the difference.
             catch_unwind(|| life(seed, &SimFileSystem::new(seed)).live()).ok()?;
@@ -112,7 +116,11 @@ fn the_loss_of_any_barrier_is_caught() {
                     .map_or(String::new(), |text| text.chars().take(130).collect()),
             ))
         };
-        match (0..setting("LIVES").unwrap_or(50_000)).find_map(fails) {
+        match (0..100)
+            .chain(RARE_LIVES)
+            .chain(100..setting("LIVES").unwrap_or(50_000))
+            .find_map(fails)
+        {
             Some((seed, symptom)) => println!("{file}:{line} caught in life {seed}: {symptom}"),
             None => {
                 println!("{file}:{line} NOT CAUGHT");
