@@ -1,6 +1,6 @@
 //! What Plush costs in writes, reads and space, as counts that do not depend on the machine's speed.
 //!
-//! `cargo bench -p tercet --bench plush_costs -- [pmem] [ssd] [space] [churn]`
+//! `cargo bench -p tercet --bench plush_costs -- [pmem] [ssd] [reads] [space] [churn]`
 
 use std::error::Error;
 use std::ops::Range;
@@ -20,7 +20,8 @@ const STRIDE: u64 = 100_000;
 fn main() -> Result {
     let sections = [
         ("pmem", pmem_writes as fn() -> Result),
-        ("ssd", ssd_costs),
+        ("ssd", ssd_writes),
+        ("reads", ssd_reads),
         ("space", space),
         ("churn", churn),
     ];
@@ -95,22 +96,32 @@ fn pmem_writes() -> Result {
     Ok(())
 }
 
-fn ssd_costs() -> Result {
-    const LOOKUPS: u64 = 50_000;
-    let options =
-        |dram, pmem| Database::builder().dram(dram).pmem_size(pmem).pmem_mode(PmemMode::Volatile);
+fn with_tiers(dram: u64, pmem: u64) -> Builder {
+    Database::builder().dram(dram).pmem_size(pmem).pmem_mode(PmemMode::Volatile)
+}
+
+fn ssd_writes() -> Result {
     println!(
         "Loading {RECORDS} records with 8 MiB of DRAM and 24 MiB of volatile PMem, log excluded"
     );
-    let loading = options(8 * MIB, 24 * MIB).durability(Durability::Buffered).log_size(192 * MIB);
-    let Bench { db, table, _dir: dir } =
-        compare_loads(&loading, Counter::SsdPagesWritten, ("SSD bytes", PAGE))?;
-    let data = db.stats()?.page_bytes;
-    println!("  {} MiB of pages; {:?}", data / MIB, table.stats()?);
+    let options =
+        with_tiers(8 * MIB, 24 * MIB).durability(Durability::Buffered).log_size(192 * MIB);
+    compare_loads(&options, Counter::SsdPagesWritten, ("SSD bytes", PAGE)).map(drop)
+}
+
+fn ssd_reads() -> Result {
+    const LOOKUPS: u64 = 25_000;
+    let bench = Bench::new(&Database::builder().durability(Durability::Unlogged), Index::Plush)?;
+    bench.insert(0..RECORDS)?;
+    let data = bench.page_bytes()?;
+    println!("SSD reads for a lookup in {} MiB of pages, the page map's included", data / MIB);
+    let Bench { db, _dir: dir, .. } = bench;
     db.close()?;
 
-    for times in [10, 8, 7] {
-        let db = options(data / times / 2, data / times / 2).open(&dir)?;
+    for (times, sixths_in_dram) in [(10, 6), (7, 6), (10, 1), (7, 1)] {
+        let (dram, pmem) =
+            (data / times / 6 * sixths_in_dram, data / times / 6 * (6 - sixths_in_dram));
+        let db = with_tiers(dram, pmem).open(&dir)?;
         let table = db.open_table("table")?;
         let reads_per_lookup = |first: u64, lookups: u64| -> Result<f64> {
             let before = db.stats()?.counters;
@@ -125,7 +136,9 @@ fn ssd_costs() -> Result {
         let (present, absent) =
             (reads_per_lookup(0, LOOKUPS)?, reads_per_lookup(RECORDS, LOOKUPS)?);
         println!(
-            "  pages {times} times DRAM and PMem: {present:.2} SSD reads for a present key, {absent:.2} for an absent one"
+            "  {times} times {} MiB of DRAM and {} MiB of PMem: {present:.2} if present, {absent:.2} if absent",
+            dram / MIB,
+            pmem / MIB
         );
     }
     Ok(())

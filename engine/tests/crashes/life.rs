@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Mutex;
 
 use fastrand::Rng;
-use tercet::{Builder, Counter, Database, Durability, Error, PmemMode};
+use tercet::{Builder, Counter, Database, Durability, Error, Index, PmemMode, Table};
 use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
 
@@ -60,7 +60,7 @@ pub struct Life {
     rng: Rng,
     clients: Vec<Client>,
     /// The runs of work. A life with few is spent mostly on opening.
-    pub endings: u32,
+    endings: u32,
 
     /// The mode that stands for emulated PMem.
     emulated: PmemMode,
@@ -131,6 +131,15 @@ impl Life {
             // Verifying uses every page, so the work often starts from before that.
             let unverified = (is_concurrent || self.rng.u8(..4) == 0).then(|| self.fs.kill());
             self.verify(&db);
+            if run == self.endings {
+                let has_migrated = |table: &Table| {
+                    table.index() != Index::BTree
+                        && table.stats().unwrap().records_per_level.len() > 2
+                };
+                db.tables().unwrap().iter().filter(|table| has_migrated(table)).for_each(|_| {
+                    self.coverage.note("Plush table that ended with a level made by migration")
+                });
+            }
             if let Some(fs) = unverified {
                 abandon(db, &std::mem::replace(&mut self.fs, fs));
                 db = self

@@ -10,6 +10,7 @@
 mod client;
 mod life;
 mod model;
+mod openings;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
@@ -69,6 +70,11 @@ fn a_quick_campaign_loses_nothing() {
 }
 
 #[test]
+fn an_opening_can_be_cut_at_every_event() {
+    openings::survive(&SimFileSystem::new(0), 1);
+}
+
+#[test]
 #[ignore = "takes minutes; CRASHES and SEED set its length and start"]
 fn a_long_campaign_loses_nothing() {
     let (seed, crashes) = (
@@ -99,29 +105,24 @@ fn the_loss_of_any_barrier_is_caught() {
     for &(file, line) in
         barriers.iter().filter(|(file, line)| format!("{file}:{line}").contains(&only))
     {
-        let fails = |seed| {
+        // The omission must be what makes the difference.
+        let symptom_of = |seed, scenario: &dyn Fn(&SimFileSystem)| {
             let fs = SimFileSystem::new(seed);
             fs.omit((file, line));
-            // Long lives are costly, and most barriers are met in short ones.
-            let omitting = Some(life(seed, &fs)).filter(|life| {
-                life.endings == 0 || seed < 100 || seed % 32 == 0 || RARE_LIVES.contains(&seed)
-            })?;
-            let panic = catch_unwind(AssertUnwindSafe(|| omitting.live())).err()?;
-            // The omission must be what makes the difference.
-            catch_unwind(|| life(seed, &SimFileSystem::new(seed)).live()).ok()?;
-            Some((
-                seed,
+            let panic = catch_unwind(AssertUnwindSafe(|| scenario(&fs))).err()?;
+            catch_unwind(AssertUnwindSafe(|| scenario(&SimFileSystem::new(seed)))).ok()?;
+            Some(
                 panic
                     .downcast_ref::<String>()
                     .map_or(String::new(), |text| text.chars().take(130).collect()),
-            ))
+            )
         };
-        match (0..100)
-            .chain(RARE_LIVES)
-            .chain(100..setting("LIVES").unwrap_or(50_000))
-            .find_map(fails)
-        {
-            Some((seed, symptom)) => println!("{file}:{line} caught in life {seed}: {symptom}"),
+        let in_life = |seed| symptom_of(seed, &|fs| drop(life(seed, fs).live()));
+        let in_openings = |seed| symptom_of(seed, &|fs| openings::survive(fs, 8));
+        let first_lives = (0..60).chain(RARE_LIVES).find_map(in_life);
+        let later_lives = || (60..setting("LIVES").unwrap_or(1000)).find_map(in_life);
+        match first_lives.or_else(|| (0..8).find_map(in_openings)).or_else(later_lives) {
+            Some(symptom) => println!("{file}:{line} caught: {symptom}"),
             None => {
                 println!("{file}:{line} NOT CAUGHT");
                 uncaught.push((file, line));
