@@ -71,7 +71,7 @@ fn a_quick_campaign_loses_nothing() {
 
 #[test]
 fn an_opening_can_be_cut_at_every_event() {
-    openings::survive(&SimFileSystem::new(0), 1);
+    openings::survive(&SimFileSystem::new(0), 2);
 }
 
 #[test]

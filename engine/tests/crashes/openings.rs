@@ -1,5 +1,5 @@
-//! Crashes at every event of a creation, and at every pair of events in two openings that follow each
-//! other. Random lives meet each of these too seldom.
+//! Crashes at every event of a creation, also after a fault, and at every pair of events in two
+//! openings that follow each other. Random lives meet each of these too seldom.
 
 use tercet::{Builder, Database, PmemMode};
 use tercet_device::sim::SimFileSystem;
@@ -18,6 +18,18 @@ pub fn survive(blank: &SimFileSystem, repeats: usize) {
         fs.crash_at(event);
         let _db = open(&with_pmem, &fs);
         assert!(open(&with_pmem, &fs.take_crash().unwrap()).check().unwrap().is_ok());
+    }
+
+    let inside = with_pmem.clone().pmem_path("/db/pmem");
+    let faults = (0..26).flat_map(|fault| (0..9).map(move |later| (fault, fault + later)));
+    for (number, (fault, cut)) in faults.cycle().take(26 * 9 * repeats).enumerate() {
+        let (fs, options) = (blank.kill(), [&with_pmem, &inside][number / (26 * 9) % 2]);
+        fs.fail_at(fault);
+        fs.crash_at(cut);
+        let _failed = options.clone().simulated(&fs, false).open("/db");
+        assert!(
+            open(options, &fs.take_crash().unwrap_or_else(|| fs.crash())).check().unwrap().is_ok()
+        );
     }
 
     let closed = blank.kill();
