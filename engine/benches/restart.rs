@@ -104,7 +104,7 @@ impl Writes {
     }
 }
 
-/// Prints when each thousandth put returned, so that the rate of the log's last part can be told.
+/// Prints the time at each thousandth put, so that the rate of the log's last part can be told.
 fn write_and_die(writes: &Writes, dir: &str) -> Result {
     let table = &writes.options().open(dir)?.table("table", writes.index)?;
     let (start, value) = (Instant::now(), &vec![1; writes.value_len]);
@@ -153,7 +153,7 @@ fn replay(case: usize) -> Result {
     let writing =
         Duration::from_secs_f64(marks[last] - marks[last.saturating_sub(commits as usize / 1000)]);
     println!(
-        "{}: the last {commits} commits took {writing:.0?} on {} threads, and {replaying:.0?} to replay; open after {opening:.0?}",
+        "{}: the last {commits} commits took {writing:.2?} on {} threads, and {replaying:.2?} to replay; open after {opening:.2?}",
         writes.name, writes.threads
     );
     Ok(())
