@@ -7,6 +7,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod aimed;
 mod client;
 mod life;
 mod model;
@@ -18,6 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tercet_device::sim::SimFileSystem;
 
+use crate::aimed::Aim;
 use crate::life::{Coverage, Life};
 
 /// Lives that need a barrier which few lives do. They are only a short cut.
@@ -75,6 +77,14 @@ fn an_opening_can_be_cut_at_every_event() {
 }
 
 #[test]
+fn a_migration_and_an_eviction_from_pmem_can_be_cut() {
+    let mut rng = fastrand::Rng::with_seed(0);
+    for aim in [Aim::Migration, Aim::EvictionFromPmem] {
+        assert!(aimed::survive(aim, 1, &mut rng) > 0);
+    }
+}
+
+#[test]
 #[ignore = "takes minutes; CRASHES and SEED set its length and start"]
 fn a_long_campaign_loses_nothing() {
     let (seed, crashes) = (
@@ -85,6 +95,11 @@ fn a_long_campaign_loses_nothing() {
     let coverage = campaign(seed, crashes);
     println!("{coverage}");
     assert!(coverage.crashes() >= crashes);
+    for aim in [Aim::Migration, Aim::EvictionFromPmem] {
+        let cuts =
+            aimed::survive(aim, crashes as usize / 4000, &mut fastrand::Rng::with_seed(seed));
+        println!("{cuts:>8} power cuts aimed at {aim:?}");
+    }
 }
 
 /// Every flush, fence and sync that a run meets is made to do nothing, one at a time.
