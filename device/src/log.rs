@@ -124,6 +124,7 @@ pub fn peek(space: Region<'_>, seed: u64) -> Option<Header> {
 
 /// Verifies the record at the start of `space`, and replaces `payload` with its payload.
 /// `None`, with `payload` empty, if no whole record was written there with this seed.
+#[inline(always)]
 pub fn read(space: Region<'_>, seed: u64, payload: &mut Vec<u8>) -> Option<Header> {
     payload.clear();
     let Unverified { header, checksum, body } = parse(space, seed)?;

@@ -1,7 +1,7 @@
 //! How long opening takes: after a clean close, against the size of the data; and after a crash,
 //! against the speed at which the log was written.
 //!
-//! `cargo bench -p tercet --bench restart`
+//! `cargo bench -p tercet --bench restart [-- open|replay]`
 
 use std::error::Error;
 use std::process::Command;
@@ -58,12 +58,16 @@ fn main() -> Result {
     {
         return write_and_die(&WRITES[case.parse::<usize>()?], dir);
     }
-    clean_opens("no PMem", &Database::builder())?;
-    clean_opens(
-        "256 MiB of emulated PMem",
-        &Database::builder().pmem_size(256 * MIB).pmem_mode(PmemMode::Emulated),
-    )?;
-    (0..WRITES.len()).try_for_each(replay)
+    let is_wanted =
+        |part| !std::env::args().any(|arg| ["open", "replay"].contains(&&*arg) && arg != part);
+    if is_wanted("open") {
+        clean_opens("no PMem", &Database::builder())?;
+        clean_opens(
+            "256 MiB of emulated PMem",
+            &Database::builder().pmem_size(256 * MIB).pmem_mode(PmemMode::Emulated),
+        )?;
+    }
+    (0..WRITES.len()).filter(|_| is_wanted("replay")).try_for_each(replay)
 }
 
 fn scratch() -> Result<TempDir> {

@@ -80,6 +80,7 @@ impl<'a> Action<'a> {
     }
 
     /// Takes the first action off a record; none if the bytes are not an action.
+    #[inline(always)]
     pub(crate) fn decode(record: &mut &'a [u8]) -> Option<(TableId, Self)> {
         let mut input = Decoder(record);
         let (tag, table) = (input.byte()?, TableId(input.number()?));
@@ -144,11 +145,21 @@ impl Encoder<'_> {
 struct Decoder<'a, 'r>(&'r mut &'a [u8]);
 
 impl<'a> Decoder<'a, '_> {
+    #[inline]
     fn byte(&mut self) -> Option<u8> {
         self.0.split_off_first().copied()
     }
 
+    #[inline(always)]
     fn number(&mut self) -> Option<u64> {
+        if let Some(&byte @ ..0x80) = self.0.first() {
+            self.0.split_off_first();
+            return Some(byte.into());
+        }
+        self.long_number()
+    }
+
+    fn long_number(&mut self) -> Option<u64> {
         let mut number = 0;
         for shift in (0..u64::BITS).step_by(7) {
             let byte = self.byte()?;
@@ -160,6 +171,7 @@ impl<'a> Decoder<'a, '_> {
         None
     }
 
+    #[inline(always)]
     fn bytes(&mut self, max: usize) -> Option<&'a [u8]> {
         let len = usize::try_from(self.number()?).ok().filter(|&len| len <= max)?;
         self.0.split_off(..len)

@@ -48,7 +48,7 @@ impl Placement {
     }
 
     /// Places a key, or gives the reason why it has no place.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Result<Key<'a>, &'static str> {
         let position = match self.partitioning {
             Partitioning::Hash => self.hash(bytes),
@@ -82,7 +82,11 @@ impl Placement {
 
     #[inline]
     fn hash(&self, bytes: &[u8]) -> u64 {
-        let hash = xxh3_64_with_seed(bytes, self.seed);
+        // A length that is known beforehand leaves a few instructions of the hash function.
+        let hash = match <&[u8; INLINE_LEN]>::try_from(bytes) {
+            Ok(word) => xxh3_64_with_seed(word, self.seed),
+            Err(_) => xxh3_64_with_seed(bytes, self.seed),
+        };
         #[cfg(test)]
         let hash = hash & self.hash_mask;
         hash

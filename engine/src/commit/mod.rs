@@ -11,6 +11,7 @@ mod stripes;
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use smallvec::SmallVec;
 use tercet_access::{Part, Patched};
 use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 
@@ -329,7 +330,8 @@ struct News {
 pub(crate) fn prefetch(writes: &[Write<'_>]) -> tercet_bufmgr::Result<()> {
     let is_blind = |write: &Write<'_>| !matches!(write.action, Action::Patch { .. });
     for alike in writes.chunk_by(|a, b| a.table.id == b.table.id) {
-        let keys: Vec<_> = alike.iter().filter_map(|write| write.action.key()).collect();
+        let keys: SmallVec<[_; PREFETCHED_KEYS]> =
+            alike.iter().filter_map(|write| write.action.key()).collect();
         alike[0].table.method.prefetch(&keys, alike.iter().all(is_blind))?;
     }
     Ok(())

@@ -5,7 +5,8 @@
 //! had been durable: then the log is damaged, and nothing is replayed.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::BTreeSet;
+use std::path::Path;
 
 use tercet_bufmgr::{Error, Result};
 use tercet_device::log::{self, HEADER_SIZE, Header};
@@ -15,12 +16,19 @@ use super::media::{Generation, Media, Position, Revocation, Stamp, UNIT};
 /// After this many units without a record, only the start of each further unit is looked at.
 const SEARCHED_UNITS: usize = 32;
 
+/// The CPU is asked for the bytes this far past each record. By itself it stops at the end of each page.
+const READ_AHEAD: usize = 1024;
+
 /// The commits after a checkpoint, in order.
 pub(crate) struct Replay<'a> {
     media: &'a Media,
     checkpoint: Position,
-    /// The next record of each run, by its number. Commits are numbered from the checkpoint on.
-    runs: BinaryHeap<Reverse<Run>>,
+    /// That of the checkpoint, and the next.
+    generations: [Generation; 2],
+    /// The runs that replay has not reached, last first. Commits are numbered from the checkpoint on.
+    ahead: Vec<Run>,
+    /// What is left of the runs that it has: at most one for each partition.
+    runs: Vec<Run>,
     /// The numbers of the revoked commits, and of the records that revoke them.
     void: BTreeSet<u32>,
     replayed: u32,
@@ -52,7 +60,10 @@ impl<'a> Replay<'a> {
         let mut replay = Self {
             media,
             checkpoint,
-            runs: BinaryHeap::new(),
+            generations: [0, 1]
+                .map(|later| Generation::new(checkpoint.run, checkpoint.generation + later)),
+            ahead: Vec::new(),
+            runs: Vec::new(),
             void: BTreeSet::new(),
             replayed: 0,
             count: 0,
@@ -79,7 +90,8 @@ impl<'a> Replay<'a> {
                 &format!("the durable commit {missing} is missing"),
             ));
         }
-        replay.runs = survey.runs.into_iter().map(Reverse).collect();
+        replay.ahead = survey.runs;
+        replay.ahead.sort_unstable_by_key(|&run| Reverse(run));
         Ok(replay)
     }
 
@@ -97,12 +109,12 @@ impl<'a> Replay<'a> {
     }
 
     /// Replaces `payload` with the next commit's; false at the end.
+    #[inline]
     pub(crate) fn next(&mut self, payload: &mut Vec<u8>) -> Result<bool> {
-        let Some(Reverse(run)) = self.runs.pop().filter(|_| self.replayed < self.count) else {
-            return Ok(false);
-        };
+        let Some(run) = self.next_run() else { return Ok(false) };
+        let space = self.space(run.generation);
         let header = self
-            .read(run.generation, run.offset, Some(&mut *payload))
+            .read(space, run.offset, Some(&mut *payload))
             .filter(|_| run.number == self.replayed + 1);
         let header = header
             .ok_or_else(|| self.damage(run.generation, run.offset, "a record is out of order"))?;
@@ -112,32 +124,40 @@ impl<'a> Replay<'a> {
         }
 
         let offset = run.offset + self.media.record_size(header.len);
-        if let Some(next) =
-            (offset < run.end).then(|| self.read(run.generation, offset, None)).flatten()
-        {
+        if let Some(next) = (offset < run.end).then(|| self.read(space, offset, None)).flatten() {
             let number = self.number_of(Stamp::from_bits(next.stamp).sequence);
-            self.runs.push(Reverse(Run { number, offset, ..run }));
+            self.runs.push(Run { number, offset, ..run });
         }
         Ok(true)
     }
 
-    /// The error for one of the records that were given last.
-    pub(crate) fn reject(&self, problem: &str) -> Error {
-        let half = &self.media.halves[self.space(self.checkpoint.generation).half];
-        Error::damaged(
-            &half.path,
-            format!("a commit at or before number {} {problem}", self.position().sequence),
-        )
+    /// Takes the run with the lowest number, unless all commits have been given.
+    #[inline(always)]
+    fn next_run(&mut self) -> Option<Run> {
+        let wanted = self.replayed.checked_add(1).filter(|&wanted| wanted <= self.count)?;
+        while let Some(run) = self.ahead.pop_if(|run| run.number <= wanted || self.runs.is_empty())
+        {
+            self.runs.push(run);
+        }
+        let lowest = (0..self.runs.len()).min_by_key(|&run| self.runs[run].number)?;
+        Some(self.runs.swap_remove(lowest))
+    }
+
+    /// The file in which the commits begin.
+    pub(crate) fn path(&self) -> &Path {
+        &self.media.halves[self.space(self.checkpoint.generation).half].path
     }
 
     fn survey(&mut self, generation: u64, survey: &mut Survey) {
-        let len = self.media.halves[self.space(generation).half].opened_len;
+        let space = self.space(generation);
+        let len = self.media.halves[space.half].opened_len;
 
         let (mut offset, mut last_found, mut payload) = (0, 0, Vec::new());
         while offset < len {
-            let Some(header) = self
-                .read(generation, offset, None)
-                .and_then(|_| self.read(generation, offset, Some(&mut payload)))
+            // Most bytes that do not follow a record are none, and need no hashing to show it.
+            let is_likely = offset == last_found || self.read(space, offset, None).is_some();
+            let Some(header) =
+                is_likely.then(|| self.read(space, offset, Some(&mut payload))).flatten()
             else {
                 let searching = offset < last_found + SEARCHED_UNITS * UNIT;
                 offset = (offset + 1).next_multiple_of(if searching {
@@ -160,13 +180,13 @@ impl<'a> Replay<'a> {
     }
 
     /// The record at `offset`: verified, if its payload is wanted, and else only plausible.
+    #[inline(always)]
     fn read(
         &self,
-        generation: u64,
+        generation: Generation,
         offset: usize,
         payload: Option<&mut Vec<u8>>,
     ) -> Option<Header> {
-        let generation = self.space(generation);
         let half = &self.media.halves[generation.half];
         let end = if offset.is_multiple_of(UNIT) {
             half.opened_len
@@ -174,6 +194,7 @@ impl<'a> Replay<'a> {
             offset.next_multiple_of(UNIT)
         };
         let (space, seed) = (half.bytes(offset, end - offset), generation.seed(offset));
+        half.mapping.region().prefetch(half.start + offset + READ_AHEAD);
         let header = match payload {
             Some(payload) => log::read(space, seed, payload),
             None => log::peek(space, seed),
@@ -190,7 +211,7 @@ impl<'a> Replay<'a> {
     }
 
     fn space(&self, generation: u64) -> Generation {
-        Generation::new(self.checkpoint.run, generation)
+        self.generations[usize::from(generation != self.checkpoint.generation)]
     }
 
     fn damage(&self, generation: u64, offset: usize, problem: &str) -> Error {

@@ -3,23 +3,23 @@
 //! Replay changes pages like any writer, and writes no log. So a crash in the middle of it leaves
 //! the old checkpoint, or one that replay took on its way, and the same log.
 
+mod batch;
+mod crew;
+
 use std::path::Path;
 use std::sync::Arc;
 
 use tercet_bufmgr::{BufferManager, Error, Need, PageId, Result, Store};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use self::batch::Batch;
+use self::crew::Crew;
 use crate::Builder;
 use crate::catalog::{Catalog, TableId};
-use crate::commit::{PREFETCHED_KEYS, Write, install, prefetch};
 use crate::log::{Media, Position, Replay, Spills};
-use crate::record::Action;
 
 /// Replay reports its progress after this many commits.
 const REPORT_EVERY: u64 = 1 << 14;
-
-/// The bytes of records past which a batch takes no more.
-const BATCH_BYTES: usize = 1 << 20;
 
 /// What the engine keeps with each checkpoint.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -85,87 +85,38 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     };
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);
 
-    let (mut batch, mut reported) = (Batch::default(), 0);
-    while batch.refill(&mut replay, &spills)? {
-        batch.prefetch(&catalog)?;
-        batch.records().try_for_each(|record| apply(&pages, &catalog, record, &replay))?;
+    replay_all(&mut replay, &spills, &pages, &catalog, options)?;
+    let sequence = replay.position().sequence;
+    Ok(Recovered { pages, catalog, media, spills, sequence })
+}
+
+/// Applies one batch after another, each while the next is being read.
+fn replay_all(
+    replay: &mut Replay<'_>,
+    spills: &Spills,
+    pages: &BufferManager,
+    catalog: &Catalog,
+    options: &Builder,
+) -> Result<()> {
+    let [mut batch, mut next] = [(); 2].map(|()| Batch::new(replay, options.config.dram));
+    let crew = if options.background { Crew::for_this_machine() } else { Crew::ALONE };
+    let (mut done, mut reported) = (0, 0);
+    batch.refill(replay, spills)?;
+    while batch.progress.0 > done {
+        let jobs: [&mut (dyn FnMut() -> Result<()> + Send); 2] =
+            [&mut || batch.apply(pages, catalog, crew), &mut || next.refill(replay, spills)];
+        crew.share(jobs.into_iter())?;
         if pages.checkpoint_need() >= Need::Urgent {
-            pages.checkpoint(|| State::new(&catalog, replay.position()).as_bytes().to_vec())?;
+            pages.checkpoint(|| State::new(catalog, batch.position).as_bytes().to_vec())?;
         }
-        let (done, total) = replay.progress();
+        let total;
+        (done, total) = batch.progress;
         if reported == 0 || done >= reported + REPORT_EVERY || done == total {
             reported = done;
             tracing::info!(done, total, "replaying the log");
             options.on_recovery.as_ref().inspect(|listener| listener.0(done, total));
         }
-    }
-    let sequence = replay.position().sequence;
-    Ok(Recovered { pages, catalog, media, spills, sequence })
-}
-
-/// The records that are replayed next.
-#[derive(Default)]
-struct Batch {
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
-}
-
-impl Batch {
-    /// Replaces the records with the next ones; false at the log's end.
-    fn refill(&mut self, replay: &mut Replay<'_>, spills: &Spills) -> Result<bool> {
-        let mut record = Vec::new();
-        self.bytes.clear();
-        self.ends.clear();
-        while self.ends.len() < PREFETCHED_KEYS
-            && self.bytes.len() < BATCH_BYTES
-            && replay.next(&mut record)?
-        {
-            spills.resolve(&mut record)?;
-            self.bytes.extend_from_slice(&record);
-            self.ends.push(self.bytes.len());
-        }
-        Ok(!self.ends.is_empty())
-    }
-
-    fn records(&self) -> impl Iterator<Item = &[u8]> {
-        [0].iter().chain(&self.ends).zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
-    }
-
-    /// Overlaps the waits for the pages of the first few hundred keys.
-    fn prefetch(&self, catalog: &Catalog) -> Result<()> {
-        let actions = self
-            .records()
-            .flat_map(|mut record| std::iter::from_fn(move || Action::decode(&mut record)));
-        let tables = catalog.tables();
-        let write = |(id, action)| {
-            Some(Write { table: tables.get(&id).filter(|table| table.exists())?, action })
-        };
-        let mut writes: Vec<_> = actions.take(8 * PREFETCHED_KEYS).filter_map(write).collect();
-        writes.sort_unstable_by_key(|write| write.table.id);
-        prefetch(&writes)
-    }
-}
-
-fn apply(
-    pages: &BufferManager,
-    catalog: &Catalog,
-    mut record: &[u8],
-    replay: &Replay<'_>,
-) -> Result<()> {
-    let (step, tables) = (pages.step()?, catalog.tables());
-    while !record.is_empty() {
-        let (id, action) =
-            Action::decode(&mut record).ok_or_else(|| replay.reject("makes no sense"))?;
-        let table = match action {
-            Action::Create { id, .. } => Some(&catalog.own).filter(|_| id >= catalog.next_id()),
-            _ => tables.get(&id).map(Arc::as_ref).filter(|table| table.exists()),
-        };
-        let fits = |table: &&crate::catalog::OpenTable| match action {
-            Action::DeleteRange { .. } => table.index.is_ordered(),
-            _ => action.key().is_none_or(|key| table.method.accepts(key).is_ok()),
-        };
-        let table = table.filter(fits).ok_or_else(|| replay.reject("does not fit the tables"))?;
-        install(catalog, &step, Write { table, action }, 0)?;
+        std::mem::swap(&mut batch, &mut next);
     }
     Ok(())
 }

@@ -2,12 +2,14 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod half_installed;
 mod histories;
 mod isolation;
 mod kill;
 mod model;
 mod races;
 mod refusals;
+mod replay;
 mod rig;
 mod snapshots;
 mod transactions;
