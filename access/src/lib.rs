@@ -8,12 +8,14 @@
 
 #![forbid(unsafe_code)]
 
+mod answers;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod method;
 mod overflow;
 mod rows;
 
+pub use answers::{Answers, MAX_BATCH};
 pub use method::{AccessMethod, MAX_KEY_LEN, MAX_VALUE_LEN, Part, Patched, Shape};
 pub use overflow::{Overflow, OverflowHandle, OverflowPin};
 pub use rows::{Direction, Rows, Scan};

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tercet_bufmgr::{PageId, Result, Step};
 
-use crate::{Rows, Scan};
+use crate::{Answers, Rows, Scan};
 
 /// The most bytes in a key.
 pub const MAX_KEY_LEN: usize = 2048;
@@ -43,6 +43,10 @@ pub trait AccessMethod: Send + Sync {
 
     /// Replaces `out` with `part` of the key's value, and gives the whole value's length.
     fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>>;
+
+    /// Looks up at most [`MAX_BATCH`](crate::MAX_BATCH) keys together, as [`prefetch`](Self::prefetch)
+    /// does, and answers those that it can cheaply. The caller [gets](Self::get) the others.
+    fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()>;
 
     /// Inserts the key, or replaces its value.
     fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()>;

@@ -11,7 +11,7 @@
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `tree` | descents, and the calls on one key |
 //! | `split`, `merge` | growing and shrinking |
-//! | `scan`, `prefetch` | the calls on many keys |
+//! | `scan`, `lanes` | the calls on many keys |
 //! | `inspect`, `dismantle` | the walks over all pages |
 
 #![forbid(unsafe_code)]
@@ -19,11 +19,12 @@
 mod dismantle;
 mod image;
 mod inspect;
+mod lanes;
 mod latched;
 mod layout;
 mod merge;
 mod node;
-mod prefetch;
+
 mod scan;
 mod split;
 mod tree;

@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use tercet_access::OverflowHandle;
-use tercet_bufmgr::{Access, Attempt, BufferManager, ReadGuard};
+use tercet_bufmgr::{Access, Attempt, BufferManager, PAGE_SIZE, ReadGuard};
 
 use crate::layout::{
     CHILDREN, HEAD_LEN, HEADER_AT, HINTS_AT, Header, Hints, LINE, Record, Slot, head_of,
@@ -17,9 +17,13 @@ use crate::layout::{
 /// The children that a walk along a level reads from SSD together.
 const READ_AHEAD: usize = 32;
 
+/// What an entry of the TLB covers where there are no huge pages, as often under a hypervisor.
+const MEMORY_PAGE: usize = 4096;
+
 /// The most lines in a row that are worth asking for: past them, the CPU reads ahead by itself.
 const LINES_AT_ONCE: usize = 8;
 
+#[derive(Clone)]
 pub(crate) struct Node<'a> {
     pub(crate) page: ReadGuard<'a>,
     pub(crate) header: Header,
@@ -67,9 +71,7 @@ impl<'a> Node<'a> {
     /// Asks the CPU for child `index`'s latch, header and hints, so that the three misses overlap.
     #[inline(always)]
     pub(crate) fn prefetch_child(&self, index: usize) {
-        for offset in [HEADER_AT, HINTS_AT, HINTS_AT + LINE] {
-            self.page.prefetch_child(CHILDREN, index, offset);
-        }
+        self.page.prefetch_child(CHILDREN, index, [HEADER_AT, HINTS_AT, HINTS_AT + LINE]);
     }
 
     /// Goes down to child `index`, which validates this node.
@@ -89,6 +91,14 @@ impl<'a> Node<'a> {
     #[inline(always)]
     fn follow(&self, index: usize, for_leaf: Access) -> Attempt<ReadGuard<'a>> {
         self.prefetch_child(index);
+        if self.header.level == 1 {
+            // The record is in one of the leaf's other memory pages. Finding where those lie takes as long as a miss.
+            self.page.prefetch_child(
+                CHILDREN,
+                index,
+                (MEMORY_PAGE..PAGE_SIZE).step_by(MEMORY_PAGE),
+            );
+        }
         self.page.follow(CHILDREN, index, self.child_access(for_leaf))
     }
 
@@ -140,9 +150,18 @@ impl<'a> Node<'a> {
     pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let probe = self.probe(key);
         let slots = self.narrow(probe);
-        let first = self.skip_smaller_heads(probe, slots.clone());
-        // The first slot with this head is nearly always the only one.
-        let (mut slots, mut index) = (first..slots.end, first);
+        self.search_among(probe, self.skip_smaller_heads(probe, slots.clone())..slots.end)
+    }
+
+    /// The end of a [`search`](Self::search), for `slots` that start at the first with the key's head.
+    #[inline(always)]
+    pub(crate) fn search_among(
+        &self,
+        probe: Probe<'_>,
+        mut slots: Range<usize>,
+    ) -> Result<usize, usize> {
+        // That slot is nearly always the only one with this head.
+        let mut index = slots.start;
         while !slots.is_empty() {
             match self.compare(index, probe) {
                 Ordering::Less => slots.start = index + 1,

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use tercet_access::{
-    AccessMethod, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+    AccessMethod, Answers, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
 };
 use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, Error, PageId, Result, Step, retry};
 
@@ -217,6 +217,10 @@ impl AccessMethod for BTree {
             Outcome::Overflow(handle) if part.len == 0 => Ok(Some(handle.value_len())),
             Outcome::Overflow(_) => self.get_large(key, part, out),
         }
+    }
+
+    fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
+        self.answer(keys, answers)
     }
 
     fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {

@@ -8,7 +8,7 @@ use crate::scan::Source;
 use crate::view::View;
 use crate::{Database, Result, Table};
 
-/// Defines the reading calls, on a type that has `read` and `source`.
+/// Defines the reading calls, on a type that has `read`, `adopt` and `source`.
 macro_rules! reading_calls {
     () => {
         /// The key's value.
@@ -72,16 +72,23 @@ macro_rules! reading_calls {
             keys: impl IntoIterator<Item = K>,
             mut f: impl FnMut(usize, Option<&[u8]>),
         ) -> Result<()> {
-            use $crate::commit::PREFETCHED_KEYS;
-            let keys: Vec<K> = keys.into_iter().collect();
-            let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
-            let mut value = $crate::scratch::Scratch::take();
-            for (batch, first) in keys.chunks(PREFETCHED_KEYS).zip((0..).step_by(PREFETCHED_KEYS)) {
-                self.view.prefetch(table, batch)?;
-                for (key, index) in batch.iter().zip(first..) {
-                    let found = self.read(table, key, Part::ALL, &mut value)?;
-                    f(index, found.then_some(&value));
+            use ::smallvec::SmallVec;
+            use ::tercet_access::{Answers, MAX_BATCH};
+            let (mut keys, mut first) = (keys.into_iter().peekable(), 0);
+            let [mut values, mut value] = [(); 2].map(|()| $crate::scratch::Scratch::take());
+            while keys.peek().is_some() {
+                let batch: SmallVec<[K; MAX_BATCH]> = keys.by_ref().take(MAX_BATCH).collect();
+                let batch: SmallVec<[_; MAX_BATCH]> = batch.iter().map(K::as_ref).collect();
+                let mut answers = Answers::new(&mut values);
+                self.view.get_many(table, &batch, &mut answers)?;
+                for (index, key) in batch.iter().enumerate() {
+                    let found = match answers.get(index) {
+                        Some(answer) if self.adopt(table, key, answer)? => answer,
+                        _ => self.read(table, key, Part::ALL, &mut value)?.then_some(&value[..]),
+                    };
+                    f(first + index, found);
                 }
+                first += batch.len();
             }
             Ok(())
         }
@@ -135,6 +142,12 @@ impl Snapshot {
             table.check_key(open, key)?;
             Ok(self.view.get(engine, open, key, part, out)?.is_some())
         })
+    }
+
+    /// Whether what the view has for a key is what a read gives: here, always.
+    #[inline]
+    fn adopt(&self, _: &Table, _key: &[u8], _value: Option<&[u8]>) -> Result<bool> {
+        Ok(true)
     }
 
     fn source(&self) -> Source<'_> {

@@ -5,10 +5,10 @@ use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
-use tercet_access::{Part, Patched};
+use tercet_access::{MAX_BATCH, Part, Patched};
 
 use crate::catalog::{OpenTable, TableId, Tables};
-use crate::commit::{Condition, PREFETCHED_KEYS, Write, prefetch};
+use crate::commit::{Condition, Write, prefetch};
 use crate::engine::Engine;
 use crate::limits::Limits;
 use crate::record::Action;
@@ -274,7 +274,7 @@ impl Table {
             if writes.is_empty() {
                 return Ok(());
             }
-            prefetch(&writes[..writes.len().min(PREFETCHED_KEYS)])?;
+            prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
             engine.commit(&writes, self.durability, Condition::Always).map(drop)
         })
     }

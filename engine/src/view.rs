@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tercet_access::Part;
+use tercet_access::{Answers, Part};
 
 use crate::catalog::OpenTable;
 use crate::commit::Stripe;
@@ -79,11 +79,29 @@ impl View {
         }
     }
 
-    /// Fetches the pages of some keys together.
-    pub(crate) fn prefetch(&self, table: &Table, keys: &[&[u8]]) -> Result<()> {
-        self.with_table(table, |_, open| {
-            keys.iter().try_for_each(|key| table.check_key(open, key))?;
-            Ok(open.method.prefetch(keys, false)?)
+    /// Looks up a batch of keys together, and answers those that have not changed since the view's time.
+    pub(crate) fn get_many(
+        &self,
+        table: &Table,
+        keys: &[&[u8]],
+        answers: &mut Answers<'_>,
+    ) -> Result<()> {
+        self.with_table(table, |engine, open| {
+            for key in keys {
+                table.check_key(open, key)?;
+                self.after_waiting(engine, open, self.point.await_key(open, key))?;
+            }
+            open.method.get_many(keys, answers)?;
+            if engine.history.now() > self.point.time {
+                let has_changed = |&(_, key): &(_, &&[u8])| {
+                    engine.stripes.time(Stripe::of(open.id, key)) > self.point.time
+                };
+                keys.iter()
+                    .enumerate()
+                    .filter(has_changed)
+                    .for_each(|(index, _)| answers.forget(index));
+            }
+            engine.history.check_alive(&self.point)
         })
     }
 

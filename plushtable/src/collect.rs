@@ -7,10 +7,10 @@
 use tercet_bufmgr::{Access, Attempt, Result, Step, retry};
 
 use crate::PlushTable;
+use crate::batch::{self, Goal};
 use crate::bucket::Header;
 use crate::payload::{Address, Collection};
 use crate::placement::Key;
-use crate::prefetch::{Goal, prefetch};
 use crate::record::{Content, Record};
 
 /// A record that was its key's newest, and the generation that the DRAM page had before the search.
@@ -30,7 +30,8 @@ impl PlushTable {
             .payloads()
             .ok_or_else(|| self.log.damage("a chunk's payloads overlap its end"))?;
         let keys: Vec<_> = payloads.iter().map(|payload| payload.key).collect();
-        prefetch(self, &keys, Goal::Record)?;
+        keys.chunks(tercet_access::MAX_BATCH)
+            .try_for_each(|keys| batch::run(self, keys, Goal::Record))?;
         for payload in payloads {
             let key = self.placement.key(payload.key).map_err(|reason| self.log.damage(reason))?;
             self.rescue(step, &mut collection, &key, payload.address, payload.value)?;

@@ -15,6 +15,7 @@
 //! Locks are taken in this order: a lane of the payload log, a shard's structure lock, a migration
 //! buffer, the ledger, page latches. Lookups take none.
 
+mod batch;
 mod bucket;
 mod collect;
 mod directory;
@@ -25,7 +26,7 @@ mod lookup;
 mod migrate;
 mod payload;
 mod placement;
-mod prefetch;
+
 mod record;
 mod root;
 mod scan;

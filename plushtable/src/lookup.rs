@@ -83,7 +83,7 @@ impl PlushTable {
         let Some(anchor) = shard.directory.get() else { return Ok(None) };
         let probe = Probe::new(key.position, self.placement.seed);
         let tally = self.filter_tally.0.get_or_default();
-        let mut level = Level::top(&self.manager, anchor, shard.span())?;
+        let mut level = Level::top(self.manager.read(anchor, Access::Whole)?, shard.span())?;
         level.prefetch_filter(&probe);
         loop {
             // The next level's filter is on its way while this one's is tested.

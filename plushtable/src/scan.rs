@@ -179,7 +179,7 @@ impl<'a> Scanner<'a> {
             density: density(USUAL_RECORDS as f64, span),
         };
         let Some(anchor) = shard.directory.get() else { return Ok(path) };
-        let mut level = Level::top(&self.table.manager, anchor, span)?;
+        let mut level = Level::top(self.table.manager.read(anchor, Access::Whole)?, span)?;
         loop {
             path.span = level.span();
             path.density += density(level.records().into(), level.span());

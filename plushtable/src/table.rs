@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use tercet_access::{AccessMethod, Part, Patched, Rows, Scan, Shape};
+use tercet_access::{AccessMethod, Answers, MAX_BATCH, Part, Patched, Rows, Scan, Shape};
 use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
 
+use crate::batch::{self, Goal};
 use crate::lookup::FilterTally;
 use crate::payload::PayloadLog;
 use crate::placement::{Partitioning, Placement};
-use crate::prefetch::{Goal, prefetch};
 use crate::root::Root;
 use crate::shard::{SHARDS, Shard};
 use crate::simd::Simd;
@@ -91,6 +91,10 @@ impl AccessMethod for PlushTable {
         self.placement.key(key).map_or(Ok(None), |key| self.read_value(&key, part, out))
     }
 
+    fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
+        batch::run(self, keys, Goal::Answer(answers))
+    }
+
     fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
         let key =
             self.placement.key(key).map_err(|reason| Error::InvalidOption(reason.to_owned()))?;
@@ -115,7 +119,10 @@ impl AccessMethod for PlushTable {
     }
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
-        prefetch(self, keys, if for_writing { Goal::DramSlot } else { Goal::Value })
+        if for_writing {
+            return keys.iter().try_for_each(|key| self.approach_slot(key));
+        }
+        keys.chunks(MAX_BATCH).try_for_each(|keys| batch::run(self, keys, Goal::Value))
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

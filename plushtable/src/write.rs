@@ -26,6 +26,18 @@ impl PlushTable {
         }
     }
 
+    /// Asks the CPU for where a write would put the key's record.
+    #[inline]
+    pub(crate) fn approach_slot(&self, key: &[u8]) -> Result<()> {
+        let Ok(key) = self.placement.key(key) else { return Ok(()) };
+        let shard = self.shard(key.position);
+        if let Some(anchor) = shard.dram_page.get() {
+            let page = self.manager.read(anchor, Access::Resident)?;
+            shard.dram_homes.lines(key.position)[..6].iter().for_each(|&line| page.prefetch(line));
+        }
+        Ok(())
+    }
+
     #[inline]
     pub(crate) fn write_value(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<()> {
         if !key.form.is_long() && value.len() <= INLINE_LEN {

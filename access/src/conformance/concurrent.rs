@@ -92,8 +92,14 @@ impl<I: AccessMethod> Race<I> {
     }
 
     fn run(&self, rng: &mut Rng) {
-        let tasks: [fn(&Self, &mut Rng); 5] =
-            [Self::get, Self::get, Self::scan, Self::scan, Self::checkpoint_and_prefetch];
+        let tasks: [fn(&Self, &mut Rng); 6] = [
+            Self::get,
+            Self::get,
+            Self::get_many,
+            Self::scan,
+            Self::scan,
+            Self::checkpoint_and_prefetch,
+        ];
         let done = &AtomicBool::new(false);
         thread::scope(|scope| {
             for task in tasks {
@@ -154,6 +160,22 @@ impl<I: AccessMethod> Race<I> {
             value.map(|value| (value.len(), &value[part.within(value.len())]))
                 == found.map(|len| (len, &out[..]))
         });
+    }
+
+    fn get_many(&self, rng: &mut Rng) {
+        let numbers: Vec<_> = (0..16).map(|_| rng.usize(..KEYS)).collect();
+        let (keys, oldest): (Vec<_>, Vec<_>) = numbers
+            .iter()
+            .map(|&number| (&self.keys[number].bytes[..], self.keys[number].finished.load(SeqCst)))
+            .unzip();
+        let mut buffer = Vec::new();
+        let mut answers = crate::Answers::new(&mut buffer);
+        self.rig.index.get_many(&keys, &mut answers).unwrap();
+        for (index, answer) in
+            (0..keys.len()).filter_map(|index| Some((index, answers.get(index)?)))
+        {
+            self.assert_current(numbers[index], oldest[index], |value| value == answer);
+        }
     }
 
     fn scan(&self, rng: &mut Rng) {

@@ -7,7 +7,7 @@ use tercet_bufmgr::{Result, Step};
 
 use super::rig::EVERYTHING;
 use super::{Rig, Setup, Subject};
-use crate::{AccessMethod, Direction, Part, Patched, Scan, Shape};
+use crate::{AccessMethod, Answers, Direction, MAX_BATCH, Part, Patched, Scan, Shape};
 
 pub(super) type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -100,6 +100,23 @@ impl<I: AccessMethod> Checked<I> {
         }
     }
 
+    /// Reads some keys together, and tells how many of them the index answered.
+    pub fn get_many(&self, keys: &[&[u8]]) -> usize {
+        let mut buffer = Vec::new();
+        let mut answers = Answers::new(&mut buffer);
+        self.rig.index.get_many(keys, &mut answers).unwrap();
+        let answered =
+            keys.iter().enumerate().filter_map(|(index, key)| Some((key, answers.get(index)?)));
+        let check = |(key, answer): &(&&[u8], Option<&[u8]>)| {
+            assert!(
+                *answer == self.model.get(**key).map(Vec::as_slice),
+                "the answer for {} is wrong",
+                name(key)
+            );
+        };
+        answered.inspect(check).count()
+    }
+
     /// Runs a scan to its end. An unordered index can only be asked for everything.
     pub fn scan(&self, scan: Scan<'_>) {
         if !self.rig.index.is_ordered() {
@@ -134,7 +151,11 @@ impl<I: AccessMethod> Checked<I> {
         }
         // Gets in key order can cost a page fault each, so a large index gets a sample.
         let stride = self.model.len() / 5000 + 1;
-        self.model.keys().step_by(stride).for_each(|key| self.get(key, Part::ALL));
+        let sample: Vec<_> = self.model.keys().step_by(stride).map(Vec::as_slice).collect();
+        for keys in sample.chunks(MAX_BATCH) {
+            self.get_many(keys);
+            keys.iter().for_each(|key| self.get(key, Part::ALL));
+        }
         let shape = self.rig.inspect();
         assert!(shape.records_per_level.iter().sum::<u64>() >= self.model.len() as u64);
         shape

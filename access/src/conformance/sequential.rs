@@ -265,7 +265,16 @@ pub fn prefetching_spares_later_reads_the_ssd<I: AccessMethod>(subject: Subject<
         let slices: Vec<_> = keys.iter().map(Vec::as_slice).collect();
         checked.rig.index.prefetch(&slices, for_writing).unwrap();
         keys.iter().for_each(|key| checked.get(key, Part::ALL));
+        for few in slices.chunks(12) {
+            checked.get_many(few);
+        }
     }
+
+    // With their pages in DRAM, short values and absent keys need no second lookup.
+    let absent = key(KEYS);
+    let batch = [&few[..], &[&absent]].concat();
+    (0..2).for_each(|_| batch.iter().for_each(|key| checked.get(key, Part::ALL)));
+    assert_eq!(checked.get_many(&batch), batch.len());
     checked.verify();
 }
 

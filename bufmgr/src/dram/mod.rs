@@ -125,13 +125,14 @@ impl Dram {
             .map(|number| self.frame(number))
     }
 
-    /// Asks the CPU for a frame's header and, if it is a full one, its line at `offset`.
-    #[inline]
-    pub(crate) fn prefetch(&self, number: u32, offset: usize) {
+    /// Asks the CPU for a frame's header and, if it is a full one, its lines at `offsets`.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
         if let Some(frame) = self.frame_numbered(number) {
             self.headers.prefetch(number as usize - 1);
             if !frame.is_mini() {
-                frame.data().prefetch(offset);
+                let data = frame.data();
+                offsets.into_iter().for_each(|offset| data.prefetch(offset));
             }
         }
     }

@@ -14,7 +14,7 @@ use std::cmp::Ordering;
 use tercet_device::Region;
 use zerocopy::{FromBytes, IntoBytes};
 
-pub use read::ReadGuard;
+pub use read::{Cached, ReadGuard};
 pub use write::WriteGuard;
 
 use crate::dram::Frame;

@@ -16,16 +16,38 @@ pub struct ReadGuard<'a> {
     version: Version,
 }
 
+/// What was wanted, or else the page that would have to come from SSD first.
+pub type Cached<T> = std::result::Result<T, PageId>;
+
 impl BufferManager {
     /// Starts to read the page that `anchor` refers to.
     ///
     /// # Errors
     /// If the page cannot be loaded, or does not exist.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, anchor: &Anchor, access: Access) -> Result<ReadGuard<'_>> {
-        if let Some(guard) = self.read_swizzled(anchor.page(), anchor.frame(), access) {
-            return Ok(guard);
+        match self.read_swizzled(anchor.page(), anchor.frame(), access) {
+            Some(guard) => Ok(guard),
+            None => self.read_and_swizzle(anchor, access),
         }
+    }
+
+    /// Like [`read`](Self::read), but gives none where it would read from SSD.
+    ///
+    /// # Errors
+    /// As [`read`](Self::read).
+    #[inline(always)]
+    pub fn read_cached(&self, anchor: &Anchor, access: Access) -> Result<Option<ReadGuard<'_>>> {
+        match self.read_swizzled(anchor.page(), anchor.frame(), access) {
+            None if self.is_cached(anchor.page()) => {
+                self.read_and_swizzle(anchor, access).map(Some)
+            }
+            guard => Ok(guard),
+        }
+    }
+
+    #[inline(never)]
+    fn read_and_swizzle(&self, anchor: &Anchor, access: Access) -> Result<ReadGuard<'_>> {
         let guard = self.read_by_id(anchor.page(), access)?;
         if self.techniques.swizzling {
             anchor.swizzle(guard.page.frame.number());
@@ -115,32 +137,47 @@ impl<'a> ReadGuard<'a> {
     ///
     /// # Errors
     /// As [`follow`](Self::follow).
-    #[inline]
+    #[inline(always)]
     pub fn follow_cached(
         &self,
         references: References,
         index: usize,
         access: Access,
-    ) -> Attempt<std::result::Result<Self, PageId>> {
+    ) -> Attempt<Cached<Self>> {
         let reference = Reference(self.get(references.offset_of(index)));
-        let manager = self.page.manager;
-        if let Some(id) = reference.page() {
-            if let Some(child) = manager.read_swizzled(id, reference.frame(), access) {
-                return self.validate().map(|()| Ok(child));
-            }
-            if !manager.is_cached(id) {
-                return self.validate().map(|()| Err(id));
-            }
+        match reference
+            .page()
+            .and_then(|id| self.page.manager.read_swizzled(id, reference.frame(), access))
+        {
+            Some(child) => self.validate().map(|()| Ok(child)),
+            None => self.follow_unless_on_ssd(references, index, access),
         }
-        self.follow(references, index, access).map(Ok)
     }
 
-    /// Asks the CPU to fetch the latch of child `index` and its line at `offset`, without waiting
-    /// for either. It does nothing unless the reference is swizzled.
-    #[inline]
-    pub fn prefetch_child(&self, references: References, index: usize, offset: usize) {
+    #[inline(never)]
+    fn follow_unless_on_ssd(
+        &self,
+        references: References,
+        index: usize,
+        access: Access,
+    ) -> Attempt<Cached<Self>> {
+        match self.child(references, index).filter(|&id| !self.page.manager.is_cached(id)) {
+            Some(id) => self.validate().map(|()| Err(id)),
+            None => self.follow(references, index, access).map(Ok),
+        }
+    }
+
+    /// Asks the CPU to fetch the latch of child `index` and its lines at `offsets`, without waiting
+    /// for any. It does nothing unless the reference is swizzled.
+    #[inline(always)]
+    pub fn prefetch_child(
+        &self,
+        references: References,
+        index: usize,
+        offsets: impl IntoIterator<Item = usize>,
+    ) {
         if let Some(bytes) = self.page.direct.get(references.offset_of(index), References::WIDTH) {
-            self.page.manager.dram.prefetch(Reference(bytes.load(0)).frame(), offset);
+            self.page.manager.dram.prefetch(Reference(bytes.load(0)).frame(), offsets);
         }
     }
 
@@ -206,6 +243,13 @@ impl<'a> ReadGuard<'a> {
     fn hold(&self) -> Attempt<Hold<'a>> {
         self.validate()?;
         self.page.frame.hold_at(self.version).ok_or(Interrupt::Restart)
+    }
+}
+
+impl Clone for ReadGuard<'_> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { page: Page { trouble: self.page.trouble.clone(), ..self.page }, ..*self }
     }
 }
 

@@ -12,7 +12,7 @@ use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use smallvec::SmallVec;
-use tercet_access::{Part, Patched};
+use tercet_access::{MAX_BATCH, Part, Patched};
 use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 
 pub(crate) use self::priority::Priority;
@@ -26,9 +26,6 @@ use crate::record::Action;
 use crate::scratch::Scratch;
 use crate::transaction::ReadSet;
 use crate::{Durability, Error, Result};
-
-/// The most keys whose pages are fetched together.
-pub(crate) const PREFETCHED_KEYS: usize = 64;
 
 /// An action on a table.
 #[derive(Clone, Copy)]
@@ -208,7 +205,7 @@ impl Engine {
         time: u64,
     ) -> tercet_bufmgr::Result<Patched> {
         let mut patched = Patched::Done;
-        for (number, batch) in writes.chunks(PREFETCHED_KEYS).enumerate() {
+        for (number, batch) in writes.chunks(MAX_BATCH).enumerate() {
             // A small commit has read its keys, or fetched their pages before it took its locks.
             if number > 0 {
                 prefetch(batch)?;
@@ -330,7 +327,7 @@ struct News {
 pub(crate) fn prefetch(writes: &[Write<'_>]) -> tercet_bufmgr::Result<()> {
     let is_blind = |write: &Write<'_>| !matches!(write.action, Action::Patch { .. });
     for alike in writes.chunk_by(|a, b| a.table.id == b.table.id) {
-        let keys: SmallVec<[_; PREFETCHED_KEYS]> =
+        let keys: SmallVec<[_; MAX_BATCH]> =
             alike.iter().filter_map(|write| write.action.key()).collect();
         alike[0].table.method.prefetch(&keys, alike.iter().all(is_blind))?;
     }

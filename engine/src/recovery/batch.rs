@@ -8,11 +8,12 @@
 use std::ops::{Bound, RangeBounds};
 use std::path::PathBuf;
 
+use tercet_access::MAX_BATCH;
 use tercet_bufmgr::{BufferManager, Error, PAGE_SIZE, Result};
 
 use super::crew::Crew;
 use crate::catalog::{Catalog, TableId, Tables};
-use crate::commit::{PREFETCHED_KEYS, Write, install, prefetch};
+use crate::commit::{Write, install, prefetch};
 use crate::log::{Position, Replay, Spills};
 use crate::record::Action;
 
@@ -200,8 +201,8 @@ impl<'a> Bindings<'a> {
         }
         order.sort_unstable();
 
-        let (step, mut group) = (pages.step()?, Vec::with_capacity(PREFETCHED_KEYS));
-        for members in order.chunks(PREFETCHED_KEYS) {
+        let (step, mut group) = (pages.step()?, Vec::with_capacity(MAX_BATCH));
+        for members in order.chunks(MAX_BATCH) {
             group.clear();
             for &member in members {
                 group.push(self.write(starts[member as u32 as usize])?);

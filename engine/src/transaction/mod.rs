@@ -168,6 +168,19 @@ impl Transaction {
         })
     }
 
+    /// Takes what the view has for a key as read, unless the transaction has written the key.
+    fn adopt(&self, table: &Table, key: &[u8], _value: Option<&[u8]>) -> Result<bool> {
+        self.view.with_table(table, |_, open| {
+            let (key, work) = (Key::new(open, key), &mut *self.work.lock());
+            if work.writes.get(open.id, &key).is_some() {
+                return Ok(false);
+            }
+            work.grow(self.limits(), key.bytes.len())?;
+            work.reads.add_key(open.id, &key);
+            Ok(true)
+        })
+    }
+
     /// Reads a key that the transaction has not written, and remembers that it did.
     fn read_stored(
         &self,

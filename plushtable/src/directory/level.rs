@@ -3,9 +3,10 @@
 //! Bucket and filter pages are freed only after the directory page that names them has changed, so
 //! whatever is reached from a directory page that still validates was part of the table.
 
+use std::convert::Infallible;
 use std::mem::offset_of;
 
-use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, PageId, ReadGuard, References};
+use tercet_bufmgr::{Access, Attempt, Cached, PageId, ReadGuard, References};
 use zerocopy::IntoBytes;
 
 use super::{
@@ -34,13 +35,13 @@ pub(crate) enum Reached<'a> {
 }
 
 impl<'a> Level<'a> {
-    /// The single entry of the top group of the shard with span `shard`.
-    #[inline]
-    pub(crate) fn top(manager: &'a BufferManager, anchor: &Anchor, shard: Span) -> Attempt<Self> {
-        Self::new(manager.read(anchor, Access::Whole)?, Fan::top(shard), 0)
+    /// The single entry of the top group, on `page`, of the shard with span `shard`.
+    #[inline(always)]
+    pub(crate) fn top(page: ReadGuard<'a>, shard: Span) -> Attempt<Self> {
+        Self::new(page, Fan::top(shard), 0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn new(page: ReadGuard<'a>, fan: Fan, index: usize) -> Attempt<Self> {
         let entry: EntryHeader = page.get(entry_at(index));
         if !entry.filter.is_valid() {
@@ -50,12 +51,31 @@ impl<'a> Level<'a> {
     }
 
     /// Validates this level, and goes to the next.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn descend(&self, position: u64) -> Attempt<Reached<'a>> {
-        if self.page.child(REFERENCES, child_link(self.index)).is_none() {
-            return self.page.validate().map(|()| Reached::Nothing);
+        match self.descend_cached(position)? {
+            Ok(reached) => Ok(reached),
+            Err(_) => self.enter(
+                self.page.follow(REFERENCES, child_link(self.index), Access::Whole)?,
+                position,
+            ),
         }
-        let page = self.page.follow(REFERENCES, child_link(self.index), Access::Whole)?;
+    }
+
+    /// Like [`descend`](Self::descend), unless that would read from SSD.
+    #[inline(always)]
+    pub(crate) fn descend_cached(&self, position: u64) -> Attempt<Cached<Reached<'a>>> {
+        if self.page.child(REFERENCES, child_link(self.index)).is_none() {
+            return self.page.validate().map(|()| Ok(Reached::Nothing));
+        }
+        match self.page.follow_cached(REFERENCES, child_link(self.index), Access::Whole)? {
+            Ok(page) => self.enter(page, position).map(Ok),
+            Err(id) => Ok(Err(id)),
+        }
+    }
+
+    #[inline(always)]
+    fn enter(&self, page: ReadGuard<'a>, position: u64) -> Attempt<Reached<'a>> {
         let fan: Fan = page.get(offset_of!(DirectoryPage, fan));
         if !fan.fits_under(self.fan, self.index) {
             return Err(page.reject("a group does not fit under its parent"));
@@ -93,38 +113,71 @@ impl<'a> Level<'a> {
     }
 
     /// The bucket pages that may hold the probe's key.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn candidates(&self, probe: &Probe, simd: Simd) -> Attempt<Candidates> {
+        let follow =
+            |link| self.page.follow(REFERENCES, link, Access::Lines).map(Ok::<_, Infallible>);
+        self.test_filter(probe, simd, follow).map(|Ok(candidates)| candidates)
+    }
+
+    /// Like [`candidates`](Self::candidates), unless that would read from SSD.
+    #[inline(always)]
+    pub(crate) fn cached_candidates(
+        &self,
+        probe: &Probe,
+        simd: Simd,
+    ) -> Attempt<Cached<Candidates>> {
+        self.test_filter(probe, simd, |link| {
+            self.page.follow_cached(REFERENCES, link, Access::Lines)
+        })
+    }
+
+    #[inline(always)]
+    fn test_filter<E>(
+        &self,
+        probe: &Probe,
+        simd: Simd,
+        follow: impl Fn(usize) -> Attempt<Result<ReadGuard<'a>, E>>,
+    ) -> Attempt<Result<Candidates, E>> {
         let mut row = [Block::default(); MAX_PAGES];
         for (before, piece) in self.row_pieces(probe) {
             let into = row[before..][..piece.blocks].as_mut_bytes();
-            match piece.page {
+            match piece.page.map(|page| follow(filter_link(page))).transpose()? {
                 None => self.page.read(piece.offset, into),
-                Some(page) => {
-                    let page = self.page.follow(REFERENCES, filter_link(page), Access::Lines)?;
+                Some(Ok(page)) => {
                     page.read(piece.offset, into);
                     page.validate()?;
                 }
+                Some(Err(uncached)) => return Ok(Err(uncached)),
             }
         }
-        Ok(Candidates(simd.covering_blocks(&row[..self.pages()], &probe.bits)))
+        Ok(Ok(Candidates(simd.covering_blocks(&row[..self.pages()], &probe.bits))))
     }
 
     /// Starts to read a bucket page. One that comes from SSD is the first to leave again unless it is
     /// used meanwhile: a filter page spares ten times as many reads, and must not make way for it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn bucket_page(&self, page: usize) -> Attempt<ReadGuard<'a>> {
-        let cached =
-            self.page.follow_cached(REFERENCES, bucket_link(self.index, page), Access::Lines)?;
-        cached.or_else(|id| self.page.visit(id, Access::Scan))
+        match self.cached_bucket_page(page)? {
+            Ok(page) => Ok(page),
+            Err(id) => self.page.visit(id, Access::Scan),
+        }
+    }
+
+    /// Like [`bucket_page`](Self::bucket_page), unless that would read from SSD.
+    #[inline(always)]
+    pub(crate) fn cached_bucket_page(&self, page: usize) -> Attempt<Cached<ReadGuard<'a>>> {
+        self.page.follow_cached(REFERENCES, bucket_link(self.index, page), Access::Lines)
     }
 
     /// Asks the CPU for the lines of a bucket page that a search for `position` will read.
     #[inline]
     pub(crate) fn prefetch_bucket(&self, page: usize, position: u64) {
-        for offset in Homes::Ordered(self.span()).lines(position) {
-            self.page.prefetch_child(REFERENCES, bucket_link(self.index, page), offset);
-        }
+        self.page.prefetch_child(
+            REFERENCES,
+            bucket_link(self.index, page),
+            Homes::Ordered(self.span()).lines(position),
+        );
     }
 
     /// Asks the CPU for the lines that [`candidates`](Self::candidates) will read, and for the links
@@ -135,38 +188,12 @@ impl<'a> Level<'a> {
             self.page.prefetch(REFERENCES.offset_of(bucket_link(self.index, page)));
         }
         for (_, piece) in self.row_pieces(probe) {
-            for offset in (piece.offset & !63..piece.offset + piece.blocks * BLOCK_SIZE).step_by(64)
-            {
-                match piece.page {
-                    None => self.page.prefetch(offset),
-                    Some(page) => self.page.prefetch_child(REFERENCES, filter_link(page), offset),
-                }
+            let lines = (piece.offset & !63..piece.offset + piece.blocks * BLOCK_SIZE).step_by(64);
+            match piece.page {
+                None => lines.for_each(|offset| self.page.prefetch(offset)),
+                Some(page) => self.page.prefetch_child(REFERENCES, filter_link(page), lines),
             }
         }
-    }
-
-    /// A page that [`candidates`](Self::candidates) would have to read from SSD.
-    pub(crate) fn uncached_filter(&self, probe: &Probe) -> Attempt<Option<PageId>> {
-        let pages = self.row_pieces(probe).filter_map(|(_, piece)| piece.page);
-        pages
-            .map(|page| self.uncached(filter_link(page), Access::Lines))
-            .find_map(Result::transpose)
-            .transpose()
-    }
-
-    /// The page that [`bucket_page`](Self::bucket_page) would have to read from SSD.
-    pub(crate) fn uncached_bucket_page(&self, page: usize) -> Attempt<Option<PageId>> {
-        self.uncached(bucket_link(self.index, page), Access::Lines)
-    }
-
-    /// The page that [`descend`](Self::descend) would have to read from SSD.
-    pub(crate) fn uncached_child(&self) -> Attempt<Option<PageId>> {
-        let link = child_link(self.index);
-        self.page.child(REFERENCES, link).map_or(Ok(None), |_| self.uncached(link, Access::Whole))
-    }
-
-    fn uncached(&self, link: usize, access: Access) -> Attempt<Option<PageId>> {
-        Ok(self.page.follow_cached(REFERENCES, link, access)?.err())
     }
 
     #[inline]
@@ -179,18 +206,11 @@ impl<'a> Level<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Candidates(u32);
 
-impl Candidates {
-    #[inline]
-    pub(crate) fn peek(self) -> Option<usize> {
-        self.0.checked_ilog2().map(|page| page as usize)
-    }
-}
-
 impl Iterator for Candidates {
     type Item = usize;
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        self.peek().inspect(|page| self.0 ^= 1 << page)
+        self.0.checked_ilog2().map(|page| page as usize).inspect(|page| self.0 ^= 1 << page)
     }
 }

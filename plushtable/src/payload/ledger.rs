@@ -247,7 +247,7 @@ impl Ledger {
         &self,
         chunk: Chunk,
         access: Access,
-    ) -> Attempt<std::result::Result<Option<ReadGuard<'_>>, PageId>> {
+    ) -> Attempt<tercet_bufmgr::Cached<Option<ReadGuard<'_>>>> {
         let sheet = self.sheet(chunk.sheet())?;
         match sheet.child(PAGES, chunk.place()) {
             Some(_) => Ok(sheet.follow_cached(PAGES, chunk.place(), access)?.map(Some)),

@@ -14,6 +14,9 @@ use super::{Account, Address, HEADER_LEN, PayloadHeader, PayloadLog, State};
 /// The payloads that are brought near together.
 const READ_AHEAD: usize = 16;
 
+/// Past these, the CPU reads a payload ahead by itself.
+const APPROACHED_BYTES: usize = 512;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Watch<'a> {
     log: &'a PayloadLog,
@@ -68,7 +71,11 @@ impl<'a> Watch<'a> {
     pub(crate) fn approach(&self, address: Address) -> Attempt<Option<PageId>> {
         Ok(match self.log.ledger.cached_page(address.chunk, self.access)? {
             Ok(page) => {
-                page.inspect(|page| page.prefetch(address.offset.into()));
+                let (start, len) =
+                    (usize::from(address.offset), address.len().min(APPROACHED_BYTES));
+                page.inspect(|page| {
+                    (start..start + len).step_by(64).for_each(|line| page.prefetch(line))
+                });
                 None
             }
             Err(id) => Some(id),
