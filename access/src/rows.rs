@@ -39,12 +39,18 @@ pub struct Rows {
 
 impl Rows {
     /// The bytes past which a batch takes no further row.
-    const FULL: usize = 256 << 10;
+    const FULL: usize = 128 << 10;
 
     /// The number of rows.
     #[inline]
     pub fn len(&self) -> usize {
         self.ends.len()
+    }
+
+    /// The bytes of memory that the buffer has.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.ends.capacity() * size_of::<(usize, usize)>()
     }
 
     /// Whether there are no rows.

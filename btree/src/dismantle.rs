@@ -25,6 +25,7 @@ impl BTree {
     pub(crate) fn free_some_pages(&self, step: &Step<'_>) -> Result<bool> {
         let free = |pages: &[PageId]| pages.iter().rev().try_for_each(|&id| step.free(id));
         let mut freed = 0;
+        self.fingers.end_all();
         while freed < PAGES_PER_STEP {
             freed += match retry(|| self.detach_last(step))? {
                 Detached::Value(handle) => {

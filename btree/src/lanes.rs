@@ -29,7 +29,8 @@ struct Lane<'a, 'k> {
 
 impl BTree {
     pub(crate) fn prefetch_paths(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
-        for keys in keys.chunks(MAX_BATCH) {
+        // A lone key has nothing to overlap with.
+        for keys in keys.chunks(MAX_BATCH).filter(|keys| keys.len() > 1) {
             for Lane { node, slots, .. } in self.approach(keys)?.iter().filter(|_| for_writing) {
                 node.page.prefetch(node.header.heap().start - 1);
                 node.prefetch(Slot::at(slots.start)..Slot::at(node.header.count() + 1));
@@ -111,7 +112,7 @@ fn narrow(lanes: &mut [Lane<'_, '_>]) {
 fn follow_cached(lanes: &mut Vec<Lane<'_, '_>>, level: u8) -> Result<Vec<PageId>> {
     let mut on_ssd = Vec::new();
     advance(lanes, |Lane { node, slots, .. }| {
-        if node.header.level == level {
+        if node.header.level == level && !node.descend_swizzled(slots.start, Access::Lines)? {
             match node.page.follow_cached(
                 CHILDREN,
                 slots.start,

@@ -410,8 +410,13 @@ impl Hints {
     /// The slots outside of which all heads differ from `head`.
     #[inline(always)]
     pub(crate) fn narrow(&self, count: usize, head: u32) -> Range<usize> {
-        let below = self.0.partition_point(|hint| hint.get() < head);
-        let up_to = below + self.0[below..].iter().take_while(|hint| hint.get() == head).count();
+        // Counting all hints takes a few vector instructions, and no branch.
+        let (mut below, mut up_to) = (0, 0);
+        for hint in self.0.iter().map(|hint| hint.get()) {
+            below += u32::from(hint < head);
+            up_to += u32::from(hint <= head);
+        }
+        let (below, up_to) = (below as usize, up_to as usize);
         let slot = |hints: usize| (hints * Self::spacing(count)).min(count);
         slot(below)..slot(up_to + 1)
     }

@@ -10,6 +10,7 @@
 //! | `node`, `latched` | searching a node, and changing it in place |
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `tree` | descents, and the calls on one key |
+//! | `finger` | skipping the descent to a leaf that a thread keeps using |
 //! | `split`, `merge` | growing and shrinking |
 //! | `scan`, `lanes` | the calls on many keys |
 //! | `inspect`, `dismantle` | the walks over all pages |
@@ -17,6 +18,7 @@
 #![forbid(unsafe_code)]
 
 mod dismantle;
+mod finger;
 mod image;
 mod inspect;
 mod lanes;

@@ -7,6 +7,7 @@
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, Step, retry};
 
 use crate::BTree;
+use crate::finger::Fingers;
 use crate::image::Image;
 use crate::layout::{Flaw, Header, MAX_CHILDREN, entry_size};
 use crate::node::Node;
@@ -71,7 +72,7 @@ impl BTree {
             if node.header.is_leaf() || node.header.count() > 0 {
                 return Ok(Progress::AtRoot);
             }
-            return lower_root(step, node).map(|()| Progress::FreedPage);
+            return lower_root(&self.fingers, step, node).map(|()| Progress::FreedPage);
         };
         if !is_underfull(&node.header) {
             return Ok(Progress::GoUp);
@@ -79,14 +80,16 @@ impl BTree {
         if index > 0 {
             let left = parent.child(index - 1, Access::Lines)?;
             if fit_together(&left.header, &node.header) {
-                return merge(step, parent, index - 1, left, node).map(|()| Progress::FreedPage);
+                return merge(&self.fingers, step, parent, index - 1, left, node)
+                    .map(|()| Progress::FreedPage);
             }
             left.page.validate()?;
         }
         if index < parent.header.count() {
             let right = parent.child(index + 1, Access::Lines)?;
             if fit_together(&node.header, &right.header) {
-                return merge(step, parent, index, node, right).map(|()| Progress::FreedPage);
+                return merge(&self.fingers, step, parent, index, node, right)
+                    .map(|()| Progress::FreedPage);
             }
             right.page.validate()?;
         }
@@ -96,6 +99,7 @@ impl BTree {
 
 /// Merges the children on both sides of separator `index` into the left one.
 fn merge<'a>(
+    fingers: &Fingers,
     step: &'a Step<'a>,
     parent: Node<'a>,
     index: usize,
@@ -109,6 +113,7 @@ fn merge<'a>(
     let (mut left, right) = (left.upgrade(step)?, right.upgrade(step)?);
     let merged = join(&left.image()?, &right.image()?).map_err(|flaw| right.page.damage(flaw))?;
     let mut parent = parent.upgrade(step)?;
+    fingers.end_all();
     parent.remove_child(separator);
     merged.install(&mut left.page);
     Ok(right.page.free()?)
@@ -125,10 +130,11 @@ fn join(left: &Image, right: &Image) -> std::result::Result<Image, Flaw> {
     merged.extend(right, 0..right.header.count()).map(|()| merged)
 }
 
-fn lower_root<'a>(step: &'a Step<'a>, root: Node<'a>) -> Attempt<()> {
+fn lower_root<'a>(fingers: &Fingers, step: &'a Step<'a>, root: Node<'a>) -> Attempt<()> {
     let child = root.child(0, Access::Whole)?.upgrade(step)?;
     let image = child.image()?;
     let mut root = root.upgrade(step)?;
+    fingers.end_all();
     image.install(&mut root.page);
     Ok(child.page.free()?)
 }

@@ -45,10 +45,25 @@ impl<'a> Node<'a> {
     }
 
     /// Becomes the child that is on `page`.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn enter(&mut self, page: ReadGuard<'a>) -> Attempt<()> {
-        let level = self.header.level.wrapping_sub(1);
         self.page = page;
+        self.read_child_header()
+    }
+
+    /// Becomes child `index` if its reference is swizzled, and tells whether it was.
+    #[inline(always)]
+    pub(crate) fn descend_swizzled(&mut self, index: usize, for_leaf: Access) -> Attempt<bool> {
+        let access = self.child_access(for_leaf);
+        if !self.page.descend_swizzled(CHILDREN, index, access)? {
+            return Ok(false);
+        }
+        self.read_child_header().map(|()| true)
+    }
+
+    #[inline(always)]
+    fn read_child_header(&mut self) -> Attempt<()> {
+        let level = self.header.level.wrapping_sub(1);
         self.header = self.page.get(HEADER_AT);
         self.check(level)
     }
@@ -74,32 +89,41 @@ impl<'a> Node<'a> {
         self.page.prefetch_child(CHILDREN, index, [HEADER_AT, HINTS_AT, HINTS_AT + LINE]);
     }
 
-    /// Goes down to child `index`, which validates this node.
+    /// The same, and a line in each other memory page of the child. A record is in one of those, and
+    /// finding where it lies takes as long as a miss.
     #[inline(always)]
-    pub(crate) fn child(&self, index: usize, for_leaf: Access) -> Attempt<Self> {
-        let page = self.follow(index, for_leaf)?;
-        let child = Self { header: page.get(HEADER_AT), page };
-        child.check(self.header.level.wrapping_sub(1)).map(|()| child)
+    pub(crate) fn prefetch_leaf(&self, index: usize) {
+        const _: () = assert!(PAGE_SIZE == 4 * MEMORY_PAGE);
+        let others = [MEMORY_PAGE, 2 * MEMORY_PAGE, 3 * MEMORY_PAGE];
+        self.page.prefetch_child(
+            CHILDREN,
+            index,
+            [HEADER_AT, HINTS_AT, HINTS_AT + LINE].into_iter().chain(others),
+        );
     }
 
-    /// Like [`child`](Self::child), in place, which spares the hot paths a copy on each level.
+    /// Child `index`. Reaching it validates this node.
+    pub(crate) fn child(&self, index: usize, for_leaf: Access) -> Attempt<Self> {
+        let mut child = self.clone();
+        child.descend(index, for_leaf).map(|()| child)
+    }
+
+    /// Becomes child `index`, which validates this node.
     #[inline(always)]
     pub(crate) fn descend(&mut self, index: usize, for_leaf: Access) -> Attempt<()> {
-        self.enter(self.follow(index, for_leaf)?)
+        if self.header.level == 1 {
+            self.prefetch_leaf(index);
+        }
+        if self.descend_swizzled(index, for_leaf)? {
+            Ok(())
+        } else {
+            self.descend_by_id(index, for_leaf)
+        }
     }
 
-    #[inline(always)]
-    fn follow(&self, index: usize, for_leaf: Access) -> Attempt<ReadGuard<'a>> {
-        self.prefetch_child(index);
-        if self.header.level == 1 {
-            // The record is in one of the leaf's other memory pages. Finding where those lie takes as long as a miss.
-            self.page.prefetch_child(
-                CHILDREN,
-                index,
-                (MEMORY_PAGE..PAGE_SIZE).step_by(MEMORY_PAGE),
-            );
-        }
-        self.page.follow(CHILDREN, index, self.child_access(for_leaf))
+    #[inline(never)]
+    fn descend_by_id(&mut self, index: usize, for_leaf: Access) -> Attempt<()> {
+        self.enter(self.page.follow(CHILDREN, index, self.child_access(for_leaf))?)
     }
 
     /// If child `index` is a leaf that is only on SSD, reads it with the first few of `next`.
@@ -195,6 +219,14 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// Whether `key` lies between the fences.
+    #[inline(always)]
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+        let (lower, upper) = (self.header.lower_fence(), self.header.upper_fence());
+        self.page.compare(lower.start, lower.len(), key).is_le()
+            && (upper.is_empty() || self.page.compare(upper.start, upper.len(), key).is_gt())
+    }
+
     /// The child for a key.
     #[inline(always)]
     pub(crate) fn route(&self, key: &[u8]) -> usize {
@@ -205,9 +237,12 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
         let count = self.header.count();
-        let hints = || self.page.get::<Hints>(HINTS_AT);
-        let slots =
-            if Hints::are_kept(count) { hints().narrow(count, probe.head) } else { 0..count };
+
+        let slots = if Hints::are_kept(count) {
+            self.page.get::<Hints>(HINTS_AT).narrow(count, probe.head)
+        } else {
+            0..count
+        };
         self.prefetch(Slot::at(slots.start)..Slot::at(slots.end));
         if !self.header.is_leaf() {
             self.prefetch(CHILDREN.offset_of(slots.start)..CHILDREN.offset_of(slots.end) + 1);
@@ -242,13 +277,13 @@ impl<'a> Node<'a> {
     fn compare(&self, index: usize, probe: Probe<'_>) -> Ordering {
         let slot = self.slot(index);
         let suffix = slot.suffix();
-        slot.head.get().cmp(&probe.head).then_with(|| {
-            if suffix.len().min(probe.suffix.len()) <= HEAD_LEN {
-                // One is all in its head, and so is a prefix of the other.
-                suffix.len().cmp(&probe.suffix.len())
-            } else {
-                self.page.compare(suffix.start, suffix.len(), probe.suffix)
-            }
-        })
+        if slot.head.get() != probe.head {
+            slot.head.get().cmp(&probe.head)
+        } else if suffix.len().min(probe.suffix.len()) <= HEAD_LEN {
+            // One is all in its head, and so is a prefix of the other.
+            suffix.len().cmp(&probe.suffix.len())
+        } else {
+            self.page.compare(suffix.start, suffix.len(), probe.suffix)
+        }
     }
 }

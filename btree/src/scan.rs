@@ -12,7 +12,7 @@ use tercet_access::{AccessMethod, Part, Rows, Scan};
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Page, Result, retry};
 
 use crate::BTree;
-use crate::layout::{Slot, Tag};
+use crate::layout::{LINE, Slot};
 use crate::node::Node;
 
 /// The most rows for which a leaf on PMem is loaded line by line.
@@ -99,6 +99,13 @@ impl BTree {
             } else if scan.bulk {
                 let first = rank_of_lower(&node, scan.lower, Node::rank_of_any);
                 node.read_ahead(&self.manager, index, (first..index).rev())?;
+            }
+            if node.header.level == 1 && quota > FEW_ROWS {
+                node.prefetch_leaf(if scan.direction == Forward {
+                    index + 1
+                } else {
+                    index.wrapping_sub(1)
+                });
             }
             node.descend(index, access)?;
         }
@@ -187,14 +194,15 @@ fn copy_rows(leaf: &Node<'_>, scan: &Scan<'_>, quota: usize, rows: &mut Rows) ->
     if ends_here { Ok(Stop::End) } else { stop_at_fence(leaf, scan) }
 }
 
-/// Asks the CPU for the slots `indexes`, and then for the start of their records.
+/// Asks the CPU for the slots `indexes`, and then for their records, taken to be of the leaf's mean length.
 #[inline]
 fn prefetched(leaf: &Node<'_>, indexes: Range<usize>) -> Range<usize> {
     leaf.prefetch(Slot::at(indexes.start)..Slot::at(indexes.end));
+    let len = (leaf.header.heap().len() / leaf.header.count().max(1)).max(SHORT);
     for index in indexes.clone() {
         let record_at = usize::from(leaf.slot(index).record_at);
-        leaf.page.prefetch(record_at);
-        leaf.page.prefetch(record_at + size_of::<Tag>() + SHORT - 1);
+        leaf.page.prefetch(record_at + len - 1);
+        (record_at..record_at + len - 1).step_by(LINE).for_each(|line| leaf.page.prefetch(line));
     }
     indexes
 }

@@ -11,6 +11,7 @@ use tercet_access::{
 };
 use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, Error, PageId, Result, Step, retry};
 
+use crate::finger::Fingers;
 use crate::image::Image;
 use crate::layout::{MAX_INLINE_LEN, Room, Value, entry_size};
 use crate::merge::is_worth_merging;
@@ -21,6 +22,7 @@ pub struct BTree {
     pub(crate) manager: Arc<BufferManager>,
     pub(crate) overflow: Overflow,
     root: Anchor,
+    pub(crate) fingers: Fingers,
 }
 
 /// The end of a descent.
@@ -61,7 +63,7 @@ impl BTree {
     /// None: nothing is read, and a wrong root fails the first call. Other indexes open alike.
     pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
         let overflow = Overflow::new(Arc::clone(&manager), root);
-        Ok(Self { manager, overflow, root: Anchor::new(root) })
+        Ok(Self { manager, overflow, root: Anchor::new(root), fingers: Fingers::default() })
     }
 
     #[inline(always)]
@@ -71,10 +73,17 @@ impl BTree {
 
     #[inline(always)]
     fn leaf_for(&self, key: &[u8]) -> Attempt<Node<'_>> {
+        let finger = self.fingers.own();
+        if finger.is_worth_trying()
+            && let Some(leaf) = finger.leaf_for(&self.manager, key)
+        {
+            return Ok(leaf);
+        }
         let mut node = self.root_node()?;
         while !node.header.is_leaf() {
             node.descend(node.route(key), Access::Lines)?;
         }
+        finger.put_on(&node);
         Ok(node)
     }
 

@@ -68,6 +68,8 @@ counters! {
     LogBytes = "log_bytes",
     /// Times that the commit log was made durable by a system call.
     LogSyncs = "log_syncs",
+    /// Migrations of records from one level of an index to the next.
+    Migrations = "migrations",
     /// Checkpoints completed.
     Checkpoints = "checkpoints",
 }

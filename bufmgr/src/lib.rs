@@ -45,7 +45,7 @@ pub use config::{Config, Techniques};
 pub use counters::{Counter, Counters};
 pub use error::{Attempt, Error, Interrupt, Result, retry};
 pub use evict::Evictor;
-pub use guard::{Cached, Page, ReadGuard, WriteGuard};
+pub use guard::{Bookmark, Cached, Page, ReadGuard, WriteGuard};
 pub use latch::Backoff;
 pub use lines::PMEM_BLOCK_SIZE;
 pub use manager::{BufferManager, Usage};

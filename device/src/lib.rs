@@ -26,7 +26,7 @@ pub mod sync;
 mod transfer;
 
 pub use cell::AtomicCell;
-pub use cpu::delay;
+pub use cpu::{claim_line, delay, prefetch_line};
 pub use error::{Error, Result};
 pub use fs::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Transfer};
 pub use mapping::{MapKind, Mapping, PmemMode, map_pmem};

@@ -186,6 +186,18 @@ impl Mapping {
         }
     }
 
+    /// Takes the range out of this process's page tables, and keeps its contents. Writing it back then
+    /// needs no interrupt to the other cores for each page.
+    #[track_caller]
+    pub fn release(&self, offset: usize, len: usize) {
+        match &self.backing {
+            _ if self.region().slice(offset, len).is_empty() => {}
+            Backing::Os(mapping, _) => mapping.release(offset, len),
+            #[cfg(feature = "sim")]
+            Backing::Sim(_) => {}
+        }
+    }
+
     #[inline]
     fn has_barriers(&self) -> bool {
         matches!(self.kind, MapKind::Dax | MapKind::Emulated)

@@ -164,7 +164,7 @@ impl<'a> Region<'a> {
     }
 
     /// Compares with `other` as slices compare.
-    #[inline]
+    #[inline(always)]
     pub fn compare(self, other: &[u8]) -> Ordering {
         let common = self.len.min(other.len());
         let (ours, theirs) = (self.slice(0, common), &other[..common]);
@@ -177,7 +177,7 @@ impl<'a> Region<'a> {
     }
 
     /// Compares equal lengths in words of `N` bytes, of which the last may overlap its neighbour.
-    #[inline]
+    #[inline(always)]
     fn compare_words<const N: usize, W: Ord>(
         self,
         other: &[u8],
@@ -199,7 +199,15 @@ impl<'a> Region<'a> {
     #[inline]
     pub fn prefetch(self, offset: usize) {
         if let Some(byte) = self.get(offset, 1) {
-            crate::cpu::prefetch(byte);
+            crate::cpu::prefetch(byte.as_ptr());
+        }
+    }
+
+    /// Hints that the line at `offset` is about to be written. Does nothing out of bounds.
+    #[inline]
+    pub fn claim_line(self, offset: usize) {
+        if let Some(byte) = self.get(offset, 1) {
+            crate::cpu::prefetch_to_write(byte.as_ptr());
         }
     }
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use arc_swap::{ArcSwap, Guard};
 use rustc_hash::FxHashMap;
+use smol_str::SmolStr;
 use tercet_access::{AccessMethod, Direction, Rows, Scan};
 use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
 use tercet_device::sync::{AtomicU64, Mutex};
@@ -25,10 +26,37 @@ impl TableId {
     pub(crate) const CATALOG: Self = Self(0);
 }
 
+/// What finds a table again. Cloning it writes to no shared memory, unless the name is long.
+#[derive(Clone, Debug)]
+pub(crate) struct Identity {
+    pub(crate) id: TableId,
+    pub(crate) name: SmolStr,
+}
+
+impl Identity {
+    /// The table in `tables`, if it had not been dropped at `time`.
+    #[inline(always)]
+    pub(crate) fn find_at<'a>(
+        &self,
+        tables: &'a Tables,
+        time: u64,
+    ) -> crate::Result<&'a OpenTable> {
+        match tables.get(&self.id) {
+            Some(table) if table.exists_at(time) => Ok(table),
+            _ => Err(self.missing()),
+        }
+    }
+
+    #[cold]
+    fn missing(&self) -> crate::Error {
+        crate::Error::NoSuchTable(self.name.to_string())
+    }
+}
+
 /// A table, as the engine works with it.
 pub(crate) struct OpenTable {
     pub(crate) id: TableId,
-    pub(crate) name: Arc<str>,
+    pub(crate) name: SmolStr,
     pub(crate) index: Index,
     pub(crate) method: Box<dyn AccessMethod>,
     /// The time of the commit that dropped it; `NEVER` while it exists.
@@ -54,6 +82,10 @@ impl OpenTable {
     #[inline]
     pub(crate) fn exists(&self) -> bool {
         self.exists_at(Self::NOW)
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        Identity { id: self.id, name: self.name.clone() }
     }
 
     fn describe(&self) -> Vec<u8> {

@@ -261,9 +261,12 @@ impl Database {
 }
 
 impl Shared {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn with_engine<T>(&self, call: impl FnOnce(&Engine) -> Result<T>) -> Result<T> {
-        self.engine.load().as_deref().map_or(Err(Error::Closed), call)
+        match self.engine.load().as_deref() {
+            Some(engine) => call(engine),
+            None => Err(Error::Closed),
+        }
     }
 
     fn close(&self) -> Result<()> {

@@ -43,6 +43,7 @@ impl Index {
     }
 
     /// The lengths of the keys that the index can store.
+    #[inline]
     pub fn key_lens(self) -> std::ops::RangeInclusive<usize> {
         match self {
             Self::PlushRange => 8..=8,

@@ -1,47 +1,94 @@
-//! Byte buffers that each thread reuses, so that a call on small values allocates nothing.
+//! Buffers that each thread reuses, so that a call on little data allocates nothing.
 
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
+use std::thread::LocalKey;
 
-/// A buffer that has grown past this is freed.
-const MAX_KEPT_CAPACITY: usize = 64 << 10;
+use tercet_access::Rows;
 
-thread_local! {
-    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+/// A buffer that has grown past this many bytes is freed.
+const MAX_KEPT_CAPACITY: usize = 256 << 10;
+
+/// The most spare buffers of one kind that a thread keeps.
+const MAX_SPARE: usize = 4;
+
+/// A kind of buffer.
+pub(crate) trait Reusable: Default + 'static {
+    const SPARE: &'static LocalKey<RefCell<Vec<Self>>>;
+
+    /// Empties the buffer, and tells how many bytes of memory it keeps.
+    fn empty(&mut self) -> usize;
 }
 
-/// An empty buffer, which goes back to its thread when dropped.
-pub(crate) struct Scratch(Vec<u8>);
+/// Implements [`Reusable`], with a closure for `empty`.
+macro_rules! reusable {
+    ($type:ty, |$buffer:ident| $empty:expr) => {
+        impl $crate::scratch::Reusable for $type {
+            const SPARE: &'static std::thread::LocalKey<std::cell::RefCell<Vec<Self>>> = {
+                thread_local!(static SPARE: std::cell::RefCell<Vec<$type>> = const { std::cell::RefCell::new(Vec::new()) });
+                &SPARE
+            };
 
-impl Scratch {
+            #[inline]
+            fn empty(&mut self) -> usize {
+                let $buffer = self;
+                $empty
+            }
+        }
+    };
+}
+
+pub(crate) use reusable;
+
+reusable!(Vec<u8>, |bytes| empty(bytes));
+reusable!(Rows, |rows| {
+    rows.truncate(0);
+    rows.capacity()
+});
+
+/// Empties a vector, and tells how many bytes of memory it keeps.
+#[inline]
+pub(crate) fn empty<T>(items: &mut Vec<T>) -> usize {
+    items.clear();
+    items.capacity() * size_of::<T>()
+}
+
+/// An empty buffer, which goes to the thread that drops it.
+pub(crate) struct Scratch<T: Reusable = Vec<u8>>(T);
+
+impl<T: Reusable> Scratch<T> {
     #[inline]
     pub(crate) fn take() -> Self {
-        Self(SPARE.try_with(|spare| spare.borrow_mut().pop()).ok().flatten().unwrap_or_default())
+        Self(T::SPARE.try_with(|spare| spare.borrow_mut().pop()).ok().flatten().unwrap_or_default())
     }
 }
 
-impl Drop for Scratch {
+impl<T: Reusable> Drop for Scratch<T> {
     #[inline]
     fn drop(&mut self) {
-        if self.0.capacity() <= MAX_KEPT_CAPACITY {
-            self.0.clear();
-            let _ = SPARE.try_with(|spare| spare.borrow_mut().push(std::mem::take(&mut self.0)));
+        if self.0.empty() <= MAX_KEPT_CAPACITY {
+            let _ = T::SPARE.try_with(|spare| {
+                let mut spare = spare.borrow_mut();
+                if spare.len() < MAX_SPARE {
+                    spare.push(std::mem::take(&mut self.0));
+                }
+            });
         }
     }
 }
 
-impl Deref for Scratch {
-    type Target = Vec<u8>;
+impl<T: Reusable> Deref for Scratch<T> {
+    type Target = T;
 
     #[inline]
-    fn deref(&self) -> &Vec<u8> {
+    fn deref(&self) -> &T {
         &self.0
     }
 }
 
-impl DerefMut for Scratch {
+impl<T: Reusable> DerefMut for Scratch<T> {
     #[inline]
-    fn deref_mut(&mut self) -> &mut Vec<u8> {
+    fn deref_mut(&mut self) -> &mut T {
         &mut self.0
     }
 }

@@ -48,7 +48,7 @@ macro_rules! reading_calls {
             part: impl std::ops::RangeBounds<usize>,
             f: impl FnOnce(&[u8]) -> T,
         ) -> Result<Option<T>> {
-            let mut value = $crate::scratch::Scratch::take();
+            let mut value = <$crate::scratch::Scratch>::take();
             Ok(self
                 .read(table, key.as_ref(), $crate::table::part_of(&part), &mut value)?
                 .then(|| f(&value)))
@@ -75,7 +75,7 @@ macro_rules! reading_calls {
             use ::smallvec::SmallVec;
             use ::tercet_access::{Answers, MAX_BATCH};
             let (mut keys, mut first) = (keys.into_iter().peekable(), 0);
-            let [mut values, mut value] = [(); 2].map(|()| $crate::scratch::Scratch::take());
+            let [mut values, mut value] = [(); 2].map(|()| <$crate::scratch::Scratch>::take());
             while keys.peek().is_some() {
                 let batch: SmallVec<[K; MAX_BATCH]> = keys.by_ref().take(MAX_BATCH).collect();
                 let batch: SmallVec<[_; MAX_BATCH]> = batch.iter().map(K::as_ref).collect();

@@ -54,13 +54,19 @@ pub fn prefix_range(prefix: &[u8]) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
     pub(crate) rank: u64,
-    pub(crate) bytes: SmallVec<[u8; 32]>,
+    pub(crate) bytes: SmallVec<[u8; 24]>,
 }
 
 impl Key {
     #[inline]
     pub(crate) fn new(table: &OpenTable, bytes: &[u8]) -> Self {
-        Self { rank: table.method.rank(bytes), bytes: SmallVec::from_slice(bytes) }
+        Self::ranked((table.method.rank(bytes), bytes))
+    }
+
+    /// The inverse of [`borrowed`](Self::borrowed).
+    #[inline]
+    pub(crate) fn ranked((rank, bytes): (u64, &[u8])) -> Self {
+        Self { rank, bytes: SmallVec::from_slice(bytes) }
     }
 
     /// The key without its allocation; it sorts the same.

@@ -3,11 +3,10 @@
 use std::cell::Cell;
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
-use std::sync::Arc;
 
 use tercet_access::{MAX_BATCH, Part, Patched};
 
-use crate::catalog::{OpenTable, TableId, Tables};
+use crate::catalog::{Identity, OpenTable};
 use crate::commit::{Condition, Write, prefetch};
 use crate::engine::Engine;
 use crate::limits::Limits;
@@ -28,8 +27,7 @@ use crate::{Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, T
 #[derive(Clone)]
 pub struct Table {
     pub(crate) db: Database,
-    pub(crate) id: TableId,
-    name: Arc<str>,
+    pub(crate) identity: Identity,
     index: Index,
     durability: Durability,
 }
@@ -38,8 +36,7 @@ impl Table {
     pub(crate) fn new(db: &Database, table: &OpenTable) -> Self {
         Self {
             db: db.clone(),
-            id: table.id,
-            name: Arc::clone(&table.name),
+            identity: table.identity(),
             index: table.index,
             durability: db.0.durability,
         }
@@ -47,7 +44,7 @@ impl Table {
 
     /// The table's name.
     pub fn name(&self) -> &str {
-        &self.name
+        &self.identity.name
     }
 
     /// The table's index.
@@ -93,7 +90,7 @@ impl Table {
         part: impl RangeBounds<usize>,
         f: impl FnOnce(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        let mut value = Scratch::take();
+        let mut value = <Scratch>::take();
         Ok(self.read(key.as_ref(), part_of(&part), &mut value)?.then(|| f(&value)))
     }
 
@@ -214,15 +211,6 @@ impl Table {
         })
     }
 
-    /// The table in `tables`, if it had not been dropped at `time`.
-    #[inline]
-    pub(crate) fn find_at<'a>(&self, tables: &'a Tables, time: u64) -> Result<&'a OpenTable> {
-        match tables.get(&self.id) {
-            Some(table) if table.exists_at(time) => Ok(table),
-            _ => Err(Error::NoSuchTable(self.name.to_string())),
-        }
-    }
-
     /// Refuses an action whose key or value the table cannot store.
     #[inline]
     pub(crate) fn check(&self, table: &OpenTable, action: Action<'_>) -> Result<()> {
@@ -236,16 +224,25 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_key(&self, table: &OpenTable, key: &[u8]) -> Result<()> {
+        if self.index.key_lens().contains(&key.len()) {
+            Ok(())
+        } else {
+            self.refuse_key(table, key)
+        }
+    }
+
+    #[cold]
+    fn refuse_key(&self, table: &OpenTable, key: &[u8]) -> Result<()> {
         self.db.0.limits.check(Limit::Key, key.len())?;
         table.method.accepts(key).map_err(|reason| Error::Unsupported { index: self.index, reason })
     }
 
-    #[inline]
+    #[inline(always)]
     fn with_open<T>(&self, call: impl FnOnce(&Engine, &OpenTable) -> Result<T>) -> Result<T> {
         self.db.0.with_engine(|engine| {
-            call(engine, self.find_at(&engine.catalog.tables(), OpenTable::NOW)?)
+            call(engine, self.identity.find_at(&engine.catalog.tables(), OpenTable::NOW)?)
         })
     }
 
@@ -260,6 +257,9 @@ impl Table {
     fn write(&self, action: Action<'_>) -> Result<Patched> {
         self.with_open(|engine, table| {
             self.check(table, action)?;
+            if let Action::Put { key, .. } | Action::Delete { key } = action {
+                table.method.prefetch(&[key], true)?;
+            }
             engine.commit(&[Write { table, action }], self.durability, Condition::Always)
         })
     }
@@ -292,7 +292,7 @@ impl Table {
             self.check(table, action)?;
             let found = Cell::new(None);
             let is_expected = || {
-                let mut value = Scratch::take();
+                let mut value = <Scratch>::take();
                 let current = table.method.get(key, compared, &mut value)?.map(|_| &value[..]);
                 found.set(current.filter(|_| current != expected).map(<[u8]>::to_vec));
                 Ok(current == expected)
@@ -327,7 +327,7 @@ pub(crate) fn part_of(range: &impl RangeBounds<usize>) -> Part {
 impl fmt::Debug for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Table")
-            .field("name", &self.name)
+            .field("name", &self.identity.name)
             .field("index", &self.index)
             .finish_non_exhaustive()
     }

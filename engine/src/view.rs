@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tercet_access::{Answers, Part};
 
-use crate::catalog::OpenTable;
+use crate::catalog::{Identity, OpenTable};
 use crate::commit::Stripe;
 use crate::engine::Engine;
 use crate::history::Viewpoint;
@@ -25,18 +25,25 @@ impl View {
     }
 
     /// Calls `call` with the table as of the view's time.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn with_table<T>(
         &self,
         table: &Table,
         call: impl FnOnce(&Engine, &OpenTable) -> Result<T>,
     ) -> Result<T> {
         if !Arc::ptr_eq(&self.db.0, &table.db.0) {
-            return Err(Error::Invalid(format!(
-                "table {:?} belongs to another open database",
-                table.name()
-            )));
+            return Err(foreign(table));
         }
+        self.with_own_table(&table.identity, call)
+    }
+
+    /// The same, for a table that is known to be of this database.
+    #[inline(always)]
+    pub(crate) fn with_own_table<T>(
+        &self,
+        table: &Identity,
+        call: impl FnOnce(&Engine, &OpenTable) -> Result<T>,
+    ) -> Result<T> {
         self.db.0.with_engine(|engine| {
             call(engine, table.find_at(&engine.catalog.tables(), self.point.time)?)
         })
@@ -54,9 +61,11 @@ impl View {
     ) -> Result<Option<usize>> {
         let (history, time) = (&*engine.history, self.point.time);
         self.after_waiting(engine, table, self.point.await_key(table, key))?;
+        let stripe = Stripe::of(table.id, key);
+        engine.stripes.prefetch(stripe);
         let mut found = table.method.get(key, part, out)?;
         if history.now() > time
-            && engine.stripes.time(Stripe::of(table.id, key)) > time
+            && engine.stripes.time(stripe) > time
             && let Some(value) = history.lock().value_at(time, table.id, &Key::new(table, key))
         {
             found = copy_part(value, part, out);
@@ -117,6 +126,11 @@ impl Drop for View {
     fn drop(&mut self) {
         self.end();
     }
+}
+
+#[cold]
+fn foreign(table: &Table) -> Error {
+    Error::Invalid(format!("table {:?} belongs to another open database", table.name()))
 }
 
 /// Replaces `out` with `part` of a value, and gives the value's length.

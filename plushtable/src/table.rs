@@ -120,7 +120,8 @@ impl AccessMethod for PlushTable {
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         if for_writing {
-            return keys.iter().try_for_each(|key| self.approach_slot(key));
+            keys.iter().for_each(|key| self.approach_slot(key));
+            return Ok(());
         }
         keys.chunks(MAX_BATCH).try_for_each(|keys| batch::run(self, keys, Goal::Value))
     }

@@ -28,14 +28,12 @@ impl PlushTable {
 
     /// Asks the CPU for where a write would put the key's record.
     #[inline]
-    pub(crate) fn approach_slot(&self, key: &[u8]) -> Result<()> {
-        let Ok(key) = self.placement.key(key) else { return Ok(()) };
-        let shard = self.shard(key.position);
+    pub(crate) fn approach_slot(&self, key: &[u8]) {
+        let Ok(Key { position, .. }) = self.placement.key(key) else { return };
+        let shard = self.shard(position);
         if let Some(anchor) = shard.dram_page.get() {
-            let page = self.manager.read(anchor, Access::Resident)?;
-            shard.dram_homes.lines(key.position)[..6].iter().for_each(|&line| page.prefetch(line));
+            self.manager.claim_lines(anchor, shard.dram_homes.lines(position).into_iter().take(6));
         }
-        Ok(())
     }
 
     #[inline]
@@ -154,7 +152,7 @@ impl PlushTable {
         let (stored, replaced): (bool, Option<Address>) = retry(|| {
             let watch = self.log.watch();
             let page = self.manager.read(anchor, Access::Resident)?;
-            shard.dram_homes.lines(key.position)[..6].iter().for_each(|&line| page.prefetch(line));
+
             let header = Header::of(&page);
             if header.records >= USUAL_RECORDS as u32 {
                 page.validate()?;

@@ -162,8 +162,16 @@ impl<'a> Frame<'a> {
 
     /// The version at which this frame holds page `id`, after any writer has finished; none if it
     /// holds another page, whose writer might be this very thread.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn version_for(self, id: PageId) -> Option<Version> {
+        match self.header.latch.version() {
+            Some(version) => (self.page() == Some(id)).then_some(version),
+            None => self.version_after_writer(id),
+        }
+    }
+
+    #[cold]
+    fn version_after_writer(self, id: PageId) -> Option<Version> {
         let mut backoff = Backoff::default();
         loop {
             let version = self.header.latch.version();
@@ -357,13 +365,18 @@ impl<'a> Hold<'a> {
     }
 
     /// Notes that resident bytes of a full frame are about to change.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn mark_dirty(&self, offset: usize, len: usize) {
         debug_assert!(self.has_bytes(offset, len) && self.dirty_in().is_some());
         if self.slot().is_some() {
-            let dirty = &self.masks().dirty;
-            dirty.store(dirty.load().union(LineSet::covering(offset, len)));
+            self.mark_lines_dirty(offset, len);
         }
+    }
+
+    #[inline(never)]
+    fn mark_lines_dirty(&self, offset: usize, len: usize) {
+        let dirty = &self.masks().dirty;
+        dirty.store(dirty.load().union(LineSet::covering(offset, len)));
     }
 
     /// Notes that a lower tier has all the frame's changes. A checkpoint passes the frame by from

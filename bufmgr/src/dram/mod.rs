@@ -137,6 +137,16 @@ impl Dram {
         }
     }
 
+    /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
+    #[inline(always)]
+    pub(crate) fn claim_lines(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
+        if let Some(frame) = self.frame_numbered(number).filter(|frame| !frame.is_mini()) {
+            tercet_device::claim_line(frame.header);
+            let data = frame.data();
+            offsets.into_iter().for_each(|offset| data.claim_line(offset));
+        }
+    }
+
     /// Takes a free frame, latched exclusively.
     pub(crate) fn take(&self, size: Size) -> Option<Hold<'_>> {
         let number = self.with_free(|free| match size {

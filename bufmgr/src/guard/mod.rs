@@ -14,7 +14,7 @@ use std::cmp::Ordering;
 use tercet_device::Region;
 use zerocopy::{FromBytes, IntoBytes};
 
-pub use read::{Cached, ReadGuard};
+pub use read::{Bookmark, Cached, ReadGuard};
 pub use write::WriteGuard;
 
 use crate::dram::Frame;
@@ -44,7 +44,7 @@ pub struct Page<'a> {
 }
 
 impl<'a> Page<'a> {
-    #[inline]
+    #[inline(always)]
     fn new(
         manager: &'a BufferManager,
         frame: Frame<'a>,
@@ -95,7 +95,7 @@ impl<'a> Page<'a> {
     }
 
     /// How the `len` bytes at `offset` sort against `other`.
-    #[inline]
+    #[inline(always)]
     pub fn compare(&self, offset: usize, len: usize, other: &[u8]) -> Ordering {
         match self.direct.get(offset, len) {
             Some(bytes) => bytes.compare(other),

@@ -1,6 +1,7 @@
 //! Optimistic reading, and the ways from one page to the next.
 
 use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Page, Trouble, WriteGuard};
 use crate::counters::Counter;
@@ -19,7 +20,37 @@ pub struct ReadGuard<'a> {
 /// What was wanted, or else the page that would have to come from SSD first.
 pub type Cached<T> = std::result::Result<T, PageId>;
 
+/// Where a page was when it was last read. It can outlive the page, whose id may then be another's:
+/// its holder must have a way to tell.
+#[derive(Default)]
+pub struct Bookmark(AtomicU64);
+
+impl Bookmark {
+    /// The page that it was last set to.
+    #[inline]
+    pub fn page(&self) -> Option<PageId> {
+        Reference(self.0.load(Relaxed)).page()
+    }
+
+    /// Sets it to the page of `guard`.
+    #[inline]
+    pub fn set(&self, guard: &ReadGuard<'_>) {
+        self.0.store(Reference::swizzled(guard.page.id, guard.page.frame.number()).0, Relaxed);
+    }
+}
+
 impl BufferManager {
+    /// Starts to read the page of `bookmark`, if it is still in the same frame and swizzling is on.
+    #[inline(always)]
+    pub fn reopen(&self, bookmark: &Bookmark, access: Access) -> Option<ReadGuard<'_>> {
+        let reference = Reference(bookmark.0.load(Relaxed));
+        self.read_swizzled(
+            reference.page().filter(|_| self.techniques.swizzling)?,
+            reference.frame(),
+            access,
+        )
+    }
+
     /// Starts to read the page that `anchor` refers to.
     ///
     /// # Errors
@@ -65,6 +96,13 @@ impl BufferManager {
         Ok(ReadGuard::new(self, frame, id, version))
     }
 
+    /// Asks the CPU for the latch of the page that `anchor` refers to, and for its lines at `offsets`,
+    /// to write them. It waits for none, and does nothing unless the anchor is swizzled.
+    #[inline(always)]
+    pub fn claim_lines(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
+        self.dram.claim_lines(anchor.frame(), offsets);
+    }
+
     #[inline(always)]
     fn read_swizzled(&self, id: PageId, frame: u32, access: Access) -> Option<ReadGuard<'_>> {
         let frame = self.dram.frame_numbered(frame)?;
@@ -79,7 +117,7 @@ impl BufferManager {
 }
 
 impl<'a> ReadGuard<'a> {
-    #[inline]
+    #[inline(always)]
     fn new(manager: &'a BufferManager, frame: Frame<'a>, id: PageId, version: Version) -> Self {
         Self { page: Page::new(manager, frame, id, Some(version)), version }
     }
@@ -88,7 +126,7 @@ impl<'a> ReadGuard<'a> {
     ///
     /// # Errors
     /// A restart if the page has changed or moved; damage if a read lay outside the page.
-    #[inline]
+    #[inline(always)]
     pub fn validate(&self) -> Attempt<()> {
         if self.page.frame.is_at(self.version) && self.page.trouble.get().is_none() {
             return Ok(());
@@ -152,6 +190,28 @@ impl<'a> ReadGuard<'a> {
             Some(child) => self.validate().map(|()| Ok(child)),
             None => self.follow_unless_on_ssd(references, index, access),
         }
+    }
+
+    /// Becomes the child that reference `index` names if the reference is swizzled, and tells whether it
+    /// was. Unlike [`follow`](Self::follow) this copies no guard, which a hot descent would notice.
+    ///
+    /// # Errors
+    /// As [`validate`](Self::validate).
+    #[inline(always)]
+    pub fn descend_swizzled(
+        &mut self,
+        references: References,
+        index: usize,
+        access: Access,
+    ) -> Attempt<bool> {
+        let reference = Reference(self.get(references.offset_of(index)));
+        let Some(id) = reference.page() else { return Ok(false) };
+        let Some(child) = self.page.manager.read_swizzled(id, reference.frame(), access) else {
+            return Ok(false);
+        };
+        self.validate()?;
+        *self = child;
+        Ok(true)
     }
 
     #[inline(never)]

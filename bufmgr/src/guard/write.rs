@@ -24,7 +24,7 @@ impl<'a> WriteGuard<'a> {
     }
 
     /// Stores `value` at `offset`, which need not be aligned.
-    #[inline]
+    #[inline(always)]
     pub fn set<T: IntoBytes + Immutable>(&mut self, offset: usize, value: &T) {
         if let Some(target) = self.writable(offset, size_of::<T>()) {
             target.store(0, value);
@@ -90,14 +90,20 @@ impl<'a> WriteGuard<'a> {
         self.page.manager.free_held(self.page.id, self.hold)
     }
 
-    #[inline]
+    #[inline(always)]
     fn resident(&self, offset: usize, len: usize) -> Option<Region<'a>> {
-        self.page.direct.get(offset, len).or_else(|| {
-            self.make_resident(offset, len).then(|| self.hold.data().slice(offset, len))
-        })
+        match self.page.direct.get(offset, len) {
+            Some(bytes) => Some(bytes),
+            None => self.load_resident(offset, len),
+        }
     }
 
-    #[inline]
+    #[inline(never)]
+    fn load_resident(&self, offset: usize, len: usize) -> Option<Region<'a>> {
+        self.make_resident(offset, len).then(|| self.hold.data().slice(offset, len))
+    }
+
+    #[inline(always)]
     fn writable(&mut self, offset: usize, len: usize) -> Option<Region<'a>> {
         let target = self.resident(offset, len)?;
         self.hold.mark_dirty(offset, len);

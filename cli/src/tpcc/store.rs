@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 use tercet::{Database, Error, Index, Iter, Result, Snapshot, Transaction};
 use tercet_tpcc::{Direction, Reader, Scan, Store, Table, Verdict, Writer};
 
-/// A value up to this long is cheaper to write whole than to patch, which looks it up again.
+/// A value up to this long is cheaper to write whole than to patch, which may look it up again.
 const SHORT_VALUE: usize = 64;
 
 pub struct Tables {

@@ -12,9 +12,22 @@ mod tests;
 mod x86;
 
 #[cfg(not(target_arch = "x86_64"))]
-pub(crate) use portable::{Instructions, prefetch};
+pub(crate) use portable::{Instructions, prefetch, prefetch_to_write};
 #[cfg(target_arch = "x86_64")]
-pub(crate) use x86::{Instructions, prefetch};
+pub(crate) use x86::{Instructions, prefetch, prefetch_to_write};
+
+/// Asks the processor for the line of `value`, to read it.
+#[inline]
+pub fn prefetch_line<T>(value: &T) {
+    prefetch(std::ptr::from_ref(value).cast());
+}
+
+/// Asks the processor for the line of `value`, to write to it. Where another core has the line, that
+/// saves fetching it once to read and again to own.
+#[inline]
+pub fn claim_line<T>(value: &T) {
+    prefetch_to_write(std::ptr::from_ref(value).cast());
+}
 
 /// Waits without yielding the processor, accurately even at a few hundred nanoseconds.
 pub fn delay(duration: Duration) {

@@ -30,4 +30,7 @@ impl Instructions {
 }
 
 #[inline]
-pub(crate) fn prefetch(_byte: Region<'_>) {}
+pub(crate) fn prefetch(_byte: *const u8) {}
+
+#[inline]
+pub(crate) fn prefetch_to_write(_byte: *const u8) {}

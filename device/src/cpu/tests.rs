@@ -24,7 +24,8 @@ fn the_portable_path_copies_exactly_and_promises_no_durability() {
     const { assert!(!portable::Instructions::DURABLE) };
     let cpu = portable::Instructions::detect(false);
     copies_exactly("portable", |target, source| {
-        portable::prefetch(source);
+        portable::prefetch(source.as_ptr());
+        portable::prefetch_to_write(source.as_ptr());
         cpu.stream(target, source);
         cpu.flush(target);
         cpu.fence();

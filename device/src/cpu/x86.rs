@@ -138,7 +138,13 @@ stream_with!(stream_avx, "avx", 32, _mm256_loadu_si256, _mm256_stream_si256);
 stream_with!(stream_sse2, "sse2", 16, _mm_loadu_si128, _mm_stream_si128);
 
 #[inline]
-pub(crate) fn prefetch(byte: Region<'_>) {
+pub(crate) fn prefetch(byte: *const u8) {
     // SAFETY: every x86-64 processor has the instruction, and it never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(byte.as_ptr().cast()) };
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(byte.cast()) };
+}
+
+#[inline]
+pub(crate) fn prefetch_to_write(byte: *const u8) {
+    // SAFETY: it never faults, and processors that lack the instruction take it for no operation.
+    unsafe { asm!("prefetchw [{}]", in(reg) byte, options(nostack, preserves_flags, readonly)) };
 }

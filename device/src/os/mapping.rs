@@ -65,6 +65,13 @@ impl OsMapping {
         });
         result.context("prefault", &self.path)
     }
+
+    pub(crate) fn release(&self, offset: usize, len: usize) {
+        // A private mapping would lose its stores. A refusal costs only time.
+        if self.shared {
+            let _ = self.map.release(offset, len);
+        }
+    }
 }
 
 fn check_dax(file: &fs::File) -> io::Result<()> {

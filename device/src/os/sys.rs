@@ -128,6 +128,13 @@ impl FileMap {
         call(|| unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) } as isize).map(drop)
     }
 
+    /// The mapping must be shared: a private one would lose its stores.
+    pub(super) fn release(&self, offset: usize, len: usize) -> io::Result<()> {
+        let (start, len) = self.pages(offset, len);
+        // SAFETY: the range stays mapped, and its bytes are reached by regions alone, which any change leaves valid.
+        call(|| unsafe { libc::madvise(start, len, libc::MADV_DONTNEED) } as isize).map(drop)
+    }
+
     /// The range, widened to start on a page.
     fn pages(&self, offset: usize, len: usize) -> (*mut libc::c_void, usize) {
         // SAFETY: the call takes no pointer.

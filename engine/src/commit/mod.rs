@@ -18,7 +18,7 @@ use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 pub(crate) use self::priority::Priority;
 use self::stripes::{Locked, StripeSet};
 pub(crate) use self::stripes::{Stripe, Stripes};
-use crate::catalog::{Catalog, OpenTable, for_each_row};
+use crate::catalog::{Catalog, OpenTable, TableId, for_each_row};
 use crate::engine::Engine;
 use crate::history::{Commit, Flight, Viewpoint};
 use crate::log::Spill;
@@ -47,6 +47,10 @@ pub(crate) enum Condition<'a> {
 impl<'a> Condition<'a> {
     fn view(self) -> Option<&'a Viewpoint> {
         if let Self::Unchanged(view, _) = self { Some(view) } else { None }
+    }
+
+    fn value_read(self, table: TableId, key: &[u8]) -> Option<Option<&'a [u8]>> {
+        if let Self::Unchanged(_, reads) = self { reads.value_of(table, key) } else { None }
     }
 }
 
@@ -93,7 +97,9 @@ impl Engine {
         if durability == Durability::Unlogged && self.awaiting_unlogged.load(Relaxed) > 0 {
             durability = Durability::Buffered;
         }
-        let mut buffer = Scratch::take();
+        let stripes = StripeSet::of(writes);
+        self.stripes.claim(&stripes);
+        let mut buffer = <Scratch>::take();
         let record = (durability != Durability::Unlogged).then(|| {
             writes.iter().for_each(|write| write.action.encode(write.table.id, &mut buffer));
             &buffer[..]
@@ -101,7 +107,7 @@ impl Engine {
         let spill = record
             .filter(|record| record.len() > self.log.max_payload())
             .map(|record| self.spills.write(record));
-        let stripes = StripeSet::of(writes);
+
         let mut commit = Prepared {
             writes,
             condition,
@@ -236,23 +242,29 @@ impl Engine {
     fn describe(&self, commit: &Prepared<'_>) -> Result<News> {
         let own_views = usize::from(commit.condition.view().is_some());
         let for_views = commit.has_met_view || self.history.open_views() > own_views;
-        let with_images = if for_views { self.collect(commit.writes, true)? } else { None };
+        let with_images = if for_views { self.collect(commit, true)? } else { None };
         let commit = match with_images {
             Some(commit) => commit,
-            None => self.collect(commit.writes, false)?.unwrap_or_default(),
+            None => self.collect(commit, false)?.unwrap_or_default(),
         };
         Ok(News { commit, for_views })
     }
 
-    /// The keys that `writes` change; none if they are wanted with before-images that do not fit.
-    fn collect(&self, writes: &[Write<'_>], with_images: bool) -> Result<Option<Commit>> {
-        let (mut commit, mut value) = (Commit::new(with_images, writes.len()), Scratch::take());
+    /// The keys that a commit changes; none if they are wanted with before-images that do not fit.
+    fn collect(&self, prepared: &Prepared<'_>, with_images: bool) -> Result<Option<Commit>> {
+        let &Prepared { writes, condition, .. } = prepared;
+        let (mut commit, mut value) = (Commit::new(with_images, writes.len()), <Scratch>::take());
         let fits = |commit: &Commit| !with_images || commit.size() <= self.history.limit();
         for &Write { table, action } in writes {
             let method = &*table.method;
             if let Some(key) = action.key() {
-                let present = with_images && method.get(key, Part::ALL, &mut value)?.is_some();
-                commit.add(table.id, (method.rank(key), key), present.then_some(&value));
+                // What a transaction has read is still so, or else it will not be published.
+                let image = match with_images.then(|| condition.value_read(table.id, key)) {
+                    None => None,
+                    Some(Some(read)) => read,
+                    Some(None) => method.get(key, Part::ALL, &mut value)?.map(|_| &value[..]),
+                };
+                commit.add(table.id, (method.rank(key), key), image);
             } else {
                 commit.sweep(table.id);
             }

@@ -30,6 +30,11 @@ impl Stripe {
     pub(crate) fn of(table: TableId, key: &[u8]) -> Self {
         Self((xxh3_64_with_seed(key, table.0) % COUNT as u64) as u16)
     }
+
+    #[inline]
+    pub(crate) fn number(self) -> usize {
+        self.0.into()
+    }
 }
 
 /// Stripes in ascending order, which is the order they are locked in.
@@ -73,6 +78,18 @@ impl Stripes {
     #[inline]
     pub(crate) fn is_in_flight(&self, stripe: Stripe) -> bool {
         self.word(stripe).load(Acquire) & IN_FLIGHT != 0
+    }
+
+    /// Asks the CPU for a stripe that is about to be read.
+    #[inline]
+    pub(crate) fn prefetch(&self, stripe: Stripe) {
+        tercet_device::prefetch_line(self.word(stripe));
+    }
+
+    /// Asks the CPU for the first few stripes that are about to be locked.
+    #[inline]
+    pub(crate) fn claim(&self, set: &StripeSet) {
+        set.0.iter().take(32).for_each(|&stripe| tercet_device::claim_line(self.word(stripe)));
     }
 
     #[inline]

@@ -42,7 +42,7 @@ impl Archive {
             if !needed(0) {
                 continue;
             }
-            let key = Key { rank, bytes: SmallVec::from_slice(bytes) };
+            let key = Key::ranked((rank, bytes));
             let images = self.tables.entry(entry.table).or_default().entry(key).or_default();
             if images.last().is_none_or(|last| needed(last.time)) {
                 let image = Image { time: commit.time, value: commit.image(entry).map(Box::from) };

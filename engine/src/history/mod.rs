@@ -36,13 +36,19 @@ const RECENT_BYTES: usize = 1 << 20;
 pub(crate) struct History {
     limit: usize,
     past: CachePadded<Mutex<Past>>,
-    /// These change only under the lock, and are read without it.
-    now: CachePadded<AtomicU64>,
+    /// These change only under the lock, and are read without it: the first by writers, and the
+    /// second by readers.
     open_views: CachePadded<AtomicUsize>,
-    commits_in_flight: CachePadded<AtomicUsize>,
-    expired_before: AtomicU64,
+    clock: CachePadded<Clock>,
     /// For each thread, a count that is odd during an unpublished write.
     unpublished: ThreadLocal<CachePadded<AtomicU64>>,
+}
+
+#[derive(Default)]
+struct Clock {
+    now: AtomicU64,
+    commits_in_flight: AtomicUsize,
+    expired_before: AtomicU64,
 }
 
 /// What the lock guards.
@@ -137,7 +143,7 @@ impl Flight<'_> {
         let _ = self.commit.installed.set(true);
         let mut past = self.history.past.lock();
         past.in_flight.retain(|commit| !Arc::ptr_eq(commit, &self.commit));
-        self.history.commits_in_flight.store(past.in_flight.len(), Release);
+        self.history.clock.commits_in_flight.store(past.in_flight.len(), Release);
     }
 }
 
@@ -152,10 +158,8 @@ impl History {
         Self {
             limit,
             past: CachePadded::default(),
-            now: CachePadded::default(),
             open_views: CachePadded::default(),
-            commits_in_flight: CachePadded::default(),
-            expired_before: AtomicU64::new(0),
+            clock: CachePadded::default(),
             unpublished: ThreadLocal::default(),
         }
     }
@@ -167,7 +171,7 @@ impl History {
     /// The time of the last published commit.
     #[inline]
     pub(crate) fn now(&self) -> u64 {
-        self.now.load(Acquire)
+        self.clock.now.load(Acquire)
     }
 
     #[inline]
@@ -177,7 +181,7 @@ impl History {
 
     #[inline]
     pub(crate) fn has_commits_in_flight(&self) -> bool {
-        self.commits_in_flight.load(Acquire) > 0
+        self.clock.commits_in_flight.load(Acquire) > 0
     }
 
     /// The time of the oldest view that is open or could still begin.
@@ -186,6 +190,8 @@ impl History {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Past> {
+        // Most who lock it write this too.
+        tercet_device::claim_line(&self.open_views);
         self.past.lock()
     }
 
@@ -245,7 +251,7 @@ impl History {
     /// Tells whether what the view has read so far was right.
     #[inline]
     pub(crate) fn check_alive(&self, view: &Viewpoint) -> Result<()> {
-        if view.time >= self.expired_before.load(Acquire) {
+        if view.time >= self.clock.expired_before.load(Acquire) {
             Ok(())
         } else {
             Err(Error::SnapshotTooOld { max: self.limit })
@@ -282,14 +288,14 @@ impl History {
             }
         }
         past.in_flight.push(Arc::clone(&commit));
-        self.commits_in_flight.store(past.in_flight.len(), Release);
-        self.now.store(commit.time, Release);
+        self.clock.commits_in_flight.store(past.in_flight.len(), Release);
+        self.clock.now.store(commit.time, Release);
         self.tidy(past);
         Flight { history: self, commit }
     }
 
     fn expire(&self, past: &mut Past, before: u64) {
-        self.expired_before.store(before, SeqCst);
+        self.clock.expired_before.store(before, SeqCst);
         past.views.retain(|view| view.time >= before);
     }
 

@@ -11,6 +11,7 @@ mod media;
 mod replay;
 mod spill;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -27,6 +28,9 @@ pub(crate) use self::spill::{Spill, Spills};
 
 /// The most that a log file grows by at once.
 const MAX_GROWTH: usize = 64 << 20;
+
+/// The fewest bytes that are worth unmapping before a sync.
+const MIN_RELEASE: usize = 4 * UNIT;
 
 /// In the sequencer's word, beside the last sequence number.
 const SEQUENCER_LOCKED: u64 = 1 << 63;
@@ -51,6 +55,8 @@ struct Head {
     position: Position,
     /// The bytes of each half that are allocated.
     allocated: [usize; 2],
+    /// The bytes of each half that were filled, and are still in the page tables.
+    mapped: [Range<usize>; 2],
 }
 
 #[derive(Default)]
@@ -86,6 +92,7 @@ impl Log {
             partitions: (0..partitions).map(|_| CachePadded::default()).collect(),
             head: Mutex::new(Head {
                 position,
+                mapped: Default::default(),
                 allocated: media.halves.each_ref().map(|half| half.opened_len),
             }),
             used: AtomicUsize::new(0),
@@ -134,6 +141,7 @@ impl Log {
         let number = if shared { 0 } else { THREAD.try_with(|&thread| thread).unwrap_or(0) };
         let partition = &self.partitions[number % self.partitions.len()];
 
+        tercet_device::claim_line(&self.sequencer);
         let mut extent = partition.extent.lock();
         let size = self.media.record_size(payload_len);
         let has_room = extent.end - extent.next >= size || self.extend(&mut extent, size)?;
@@ -156,6 +164,8 @@ impl Log {
             *allocated = allocate(ample).or_else(|_| allocate(start + len))?;
         }
         self.used.store(start + len, Relaxed);
+        let mapped = &mut head.mapped[generation.half];
+        *mapped = mapped.start.min(start)..start;
         drop(head);
 
         half.mapping.prefault(half.start + start, len)?;
@@ -202,7 +212,7 @@ impl Log {
 
     fn sync(&self) -> Result<()> {
         let last = self.last();
-        let cut = self.head.lock().position;
+        let cut = self.release_filled();
         let durable = self.durable.load(Relaxed);
         for (generation, has_news) in
             [(cut.generation + 1, durable < cut.sequence), (cut.generation, true)]
@@ -213,6 +223,21 @@ impl Log {
         self.durable.fetch_max(last, Release);
         self.pages.count(Counter::LogSyncs, 1);
         Ok(())
+    }
+
+    /// Unmaps the long stretches that writers have left behind, which makes syncing them several times
+    /// cheaper. Gives the last cut.
+    fn release_filled(&self) -> Position {
+        let mut head = self.head.lock();
+        let take = |mapped: &mut Range<usize>| {
+            (mapped.len() >= MIN_RELEASE).then(|| std::mem::replace(mapped, mapped.end..mapped.end))
+        };
+        let (filled, cut) = (head.mapped.each_mut().map(take), head.position);
+        drop(head);
+        for (half, filled) in self.media.halves.iter().zip(filled) {
+            filled.inspect(|filled| half.mapping.release(half.start + filled.start, filled.len()));
+        }
+        cut
     }
 
     /// Begins the next generation, while no commit is under way, and says where it begins.
@@ -238,8 +263,9 @@ impl Log {
     fn number(&self, seal: impl FnOnce(u64)) -> u64 {
         let mut backoff = Backoff::default();
         loop {
-            let last = self.sequencer.fetch_or(SEQUENCER_LOCKED, Acquire);
-            if last & SEQUENCER_LOCKED == 0 {
+            // Asking for the one bit takes the line once; asking for the whole word would fetch it twice.
+            if self.sequencer.fetch_or(SEQUENCER_LOCKED, Acquire) & SEQUENCER_LOCKED == 0 {
+                let last = self.last();
                 seal(last + 1);
                 self.sequencer.store(last + 1, Release);
                 return last + 1;

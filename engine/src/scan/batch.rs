@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 
-use smallvec::SmallVec;
 use tercet_access::{Direction, Rows, Scan};
 
 use crate::Result;
@@ -48,6 +47,7 @@ pub(super) fn fetch(
     };
 
     // Of several values for one key, the first to be added counts.
+    let own_writes = own_writes.filter(|writes| writes.touches(table.id));
     if let Some(writes) = own_writes {
         overlay.add_sorted(writes.within(table.id, &overlay.covered()));
     }
@@ -59,11 +59,8 @@ pub(super) fn fetch(
         overlay.add_sorted(
             archived.map(|(key, value)| (key, value.filter(|_| !is_deleted(key.borrowed())))),
         );
-        for ((rank, bytes), value) in past.recent_images(view.point.time, table.id, &covered) {
-            overlay.add(
-                Key { rank, bytes: SmallVec::from_slice(bytes) },
-                value.filter(|_| !is_deleted((rank, bytes))),
-            );
+        for (key, value) in past.recent_images(view.point.time, table.id, &covered) {
+            overlay.add(Key::ranked(key), value.filter(|_| !is_deleted(key)));
         }
     }
     engine.history.check_alive(&view.point)?;

@@ -9,7 +9,8 @@ use std::ops::Bound;
 use tercet_access::{Direction, Rows};
 
 use self::batch::Request;
-use crate::catalog::OpenTable;
+use crate::catalog::{Identity, OpenTable};
+use crate::scratch::Scratch;
 use crate::span::{Key, Span, require_order};
 use crate::view::View;
 use crate::{Database, Error, KeyRange, Result, Table, Transaction};
@@ -69,7 +70,7 @@ impl Source<'_> {
 #[must_use = "iterators are lazy"]
 pub struct Iter<'a> {
     source: Source<'a>,
-    table: Table,
+    table: Identity,
     /// The keys that had not been given when the batch was fetched; none once the scan has ended.
     span: Option<Span>,
     /// An error from the iterator's creation.
@@ -80,7 +81,7 @@ pub struct Iter<'a> {
 }
 
 struct Batch {
-    rows: Rows,
+    rows: Scratch<Rows>,
     given: usize,
     direction: Direction,
     /// The key up to which `rows` is complete; none if that is the span's end.
@@ -93,13 +94,13 @@ struct Batch {
 
 impl<'a> Iter<'a> {
     pub(crate) fn new(source: Source<'a>, table: &Table, range: Option<&dyn KeyRange>) -> Self {
-        let span = range.map_or(Ok(Span::ALL), |range| {
-            source.view().with_table(table, |_, open| Span::of(open, range))
+        let span = source.view().with_table(table, |_, open| {
+            range.map_or(Ok(Span::ALL), |range| Span::of(open, range))
         });
         let (span, error) =
             span.map_or_else(|error| (None, Some(error)), |span| (Some(span), None));
         let batch = Batch {
-            rows: Rows::default(),
+            rows: Scratch::take(),
             given: 0,
             direction: Direction::Forward,
             horizon: None,
@@ -108,7 +109,7 @@ impl<'a> Iter<'a> {
         };
         Self {
             source,
-            table: table.clone(),
+            table: table.identity.clone(),
             span,
             error,
             batch,
@@ -190,7 +191,7 @@ impl<'a> Iter<'a> {
         let is_cut_short = self.batch.direction != direction || self.is_outdated();
         let Self { source, table, span: remaining, batch, next_limit, fetched, .. } = self;
         let source = &*source;
-        source.view().with_table(table, |engine, open| {
+        source.view().with_own_table(table, |engine, open| {
             if direction == Direction::Backward {
                 require_order(open)?;
             }
@@ -224,7 +225,7 @@ impl<'a> Iter<'a> {
             } else {
                 None
             };
-            let own_writes = work.as_ref().map(|work| &work.writes);
+            let own_writes = work.as_ref().map(|work| &*work.writes);
             let request = Request {
                 view: source.view(),
                 own_writes,
@@ -241,7 +242,7 @@ impl<'a> Iter<'a> {
             if let Some(work) = &mut work {
                 let mut read = span.clone();
                 batch.horizon.iter().for_each(|key| read.end_at(direction, key.clone()));
-                work.grow(&table.db.0.limits, read.size())?;
+                work.grow(&source.view().db.0.limits, read.size())?;
                 batch.read = Some((work.writes.version, work.reads.add_span(open.id, read)));
             }
             Ok(())
@@ -264,10 +265,9 @@ impl Batch {
 impl Drop for Iter<'_> {
     fn drop(&mut self) {
         if self.batch.read.is_some() {
-            let _ = self
-                .source
-                .view()
-                .with_table(&self.table, |_, open| Ok(self.batch.last_given(&self.source, open)));
+            let _ = self.source.view().with_own_table(&self.table, |_, open| {
+                Ok(self.batch.last_given(&self.source, open))
+            });
         }
     }
 }
@@ -294,6 +294,6 @@ fn to_owned(row: Option<(&[u8], &[u8])>) -> Option<(Vec<u8>, Vec<u8>)> {
 
 impl fmt::Debug for Iter<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Iter").field("table", &self.table).finish_non_exhaustive()
+        f.debug_struct("Iter").field("table", &self.table.name).finish_non_exhaustive()
     }
 }

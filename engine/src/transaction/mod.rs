@@ -45,8 +45,8 @@ pub struct Transaction {
 
 /// What a transaction has done so far.
 pub(crate) struct Work {
-    pub(crate) reads: ReadSet,
-    pub(crate) writes: WriteSet,
+    pub(crate) reads: Scratch<ReadSet>,
+    pub(crate) writes: Scratch<WriteSet>,
     /// As [`Limit::Transaction`] counts it.
     size: usize,
     durability: Durability,
@@ -63,8 +63,8 @@ impl Work {
 impl Transaction {
     pub(crate) fn new(db: &Database) -> Self {
         let work = Work {
-            reads: ReadSet::default(),
-            writes: WriteSet::default(),
+            reads: Scratch::take(),
+            writes: Scratch::take(),
             size: 0,
             durability: db.0.durability,
         };
@@ -100,7 +100,7 @@ impl Transaction {
             table.check(open, Action::Patch { key, offset, bytes })?;
             let (key, work, end) =
                 (Key::new(open, key), &mut *self.work.lock(), offset + bytes.len());
-            let mut stored = Scratch::take();
+            let mut stored = <Scratch>::take();
             let own = work.writes.get(open.id, &key).map(|value| value.map(<[u8]>::len));
             let len = own.map_or_else(
                 || self.read_stored(engine, open, work, &key, Part::ALL, &mut stored),
@@ -110,11 +110,12 @@ impl Transaction {
             if end > value_len {
                 return Err(Error::PatchPastEnd { end, value_len });
             }
-            if own.is_none() {
+            if own.is_some() {
+                work.writes.patch(open, &key, offset, bytes);
+            } else {
                 work.grow(self.limits(), key.bytes.len() + value_len)?;
-                work.writes.copy_stored(open, key.clone(), &stored, offset);
+                work.writes.patch_stored(open, key, &stored, offset, bytes);
             }
-            work.writes.patch(open, &key, offset, bytes);
             Ok(true)
         })
     }
@@ -169,14 +170,14 @@ impl Transaction {
     }
 
     /// Takes what the view has for a key as read, unless the transaction has written the key.
-    fn adopt(&self, table: &Table, key: &[u8], _value: Option<&[u8]>) -> Result<bool> {
+    fn adopt(&self, table: &Table, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
         self.view.with_table(table, |_, open| {
             let (key, work) = (Key::new(open, key), &mut *self.work.lock());
             if work.writes.get(open.id, &key).is_some() {
                 return Ok(false);
             }
             work.grow(self.limits(), key.bytes.len())?;
-            work.reads.add_key(open.id, &key);
+            work.reads.add_key(open.id, &key, Some(value));
             Ok(true)
         })
     }
@@ -191,9 +192,17 @@ impl Transaction {
         part: Part,
         out: &mut Vec<u8>,
     ) -> Result<Option<usize>> {
+        if let Some(value) = work.reads.value_of(table.id, &key.bytes) {
+            return engine
+                .history
+                .check_alive(&self.view.point)
+                .map(|()| copy_part(value, part, out));
+        }
         work.grow(self.limits(), key.bytes.len())?;
-        work.reads.add_key(table.id, key);
-        self.view.get(engine, table, &key.bytes, part, out)
+        let found = self.view.get(engine, table, &key.bytes, part, out);
+        let whole = found.as_ref().ok().filter(|len| len.is_none_or(|len| len == out.len()));
+        work.reads.add_key(table.id, key, whole.map(|len| len.map(|_| &out[..])));
+        found
     }
 
     fn write(&self, table: &Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {

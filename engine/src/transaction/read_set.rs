@@ -1,21 +1,38 @@
 //! What a transaction has read, to be checked at its commit.
+//!
+//! It also remembers the short values of the keys read last. A key that is read is often changed
+//! next, and neither a patch nor a before-image then has to look it up again.
 
 use std::ops::Range;
-
-use smallvec::SmallVec;
 
 use crate::catalog::{TableId, Tables};
 use crate::commit::{Stripe, Stripes};
 use crate::history::Past;
+use crate::scratch::{empty, reusable};
 use crate::span::{Key, Span};
+
+/// The longest value that is remembered.
+const MAX_VALUE_LEN: usize = 1024;
+
+/// No value is remembered once the keys and values have this many bytes.
+const MAX_BYTES: usize = 32 << 10;
+
+/// The keys whose values can be found again.
+const REMEMBERED: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct ReadSet {
-    tables: SmallVec<[TableId; 12]>,
+    tables: Vec<TableId>,
     keys: Vec<ReadKey>,
     bytes: Vec<u8>,
     spans: Vec<(TableId, Span)>,
+    /// By stripe, the last of `keys` that has a value. It may be left from another transaction.
+    remembered: Vec<u16>,
 }
+
+reusable!(ReadSet, |set| {
+    empty(&mut set.tables) + empty(&mut set.keys) + empty(&mut set.bytes) + empty(&mut set.spans)
+});
 
 /// A key that was read, present or not.
 struct ReadKey {
@@ -23,6 +40,15 @@ struct ReadKey {
     stripe: Stripe,
     rank: u64,
     bytes: Range<usize>,
+    seen: Seen,
+}
+
+#[derive(Clone, Copy)]
+enum Seen {
+    Forgotten,
+    Absent,
+    /// A value of this length, which follows the key.
+    Value(u16),
 }
 
 impl ReadSet {
@@ -30,12 +56,38 @@ impl ReadSet {
         self.tables.is_empty()
     }
 
-    pub(super) fn add_key(&mut self, table: TableId, key: &Key) {
+    /// Adds a key, and its whole value or absence if that was read.
+    #[inline]
+    pub(super) fn add_key(&mut self, table: TableId, key: &Key, value: Option<Option<&[u8]>>) {
         self.add_table(table);
-        let start = self.bytes.len();
+        let (start, stripe) = (self.bytes.len(), Stripe::of(table, &key.bytes));
         self.bytes.extend_from_slice(&key.bytes);
-        let stripe = Stripe::of(table, &key.bytes);
-        self.keys.push(ReadKey { table, stripe, rank: key.rank, bytes: start..self.bytes.len() });
+        let bytes = start..self.bytes.len();
+
+        let index = u16::try_from(self.keys.len()).ok().filter(|_| start < MAX_BYTES);
+        let is_short =
+            |value: &Option<&[u8]>| value.is_none_or(|value| value.len() <= MAX_VALUE_LEN);
+        let mut seen = Seen::Forgotten;
+        if let Some((index, value)) = index.zip(value.filter(is_short)) {
+            self.remembered.resize(REMEMBERED, 0);
+            self.remembered[stripe.number() % REMEMBERED] = index;
+            self.bytes.extend_from_slice(value.unwrap_or_default());
+            seen = value.map_or(Seen::Absent, |value| Seen::Value(value.len() as u16));
+        }
+        self.keys.push(ReadKey { table, stripe, rank: key.rank, bytes, seen });
+    }
+
+    /// The value that `key` was read with, if that is remembered.
+    #[inline]
+    pub(crate) fn value_of(&self, table: TableId, key: &[u8]) -> Option<Option<&[u8]>> {
+        let index = self.remembered.get(Stripe::of(table, key).number() % REMEMBERED)?;
+        let read = self.keys.get(usize::from(*index))?;
+        match read.seen {
+            _ if read.table != table || self.bytes[read.bytes.clone()] != *key => None,
+            Seen::Forgotten => None,
+            Seen::Absent => Some(None),
+            Seen::Value(len) => Some(Some(&self.bytes[read.bytes.end..][..len.into()])),
+        }
     }
 
     /// Adds a span, and gives its index for [`span_mut`](Self::span_mut).
@@ -57,10 +109,7 @@ impl ReadSet {
     /// Whether a commit after `time` has written to anything that was read.
     pub(crate) fn has_changed(&self, time: u64, stripes: &Stripes, past: &Past) -> bool {
         let key_has_changed = |read: &ReadKey| {
-            let key = || Key {
-                rank: read.rank,
-                bytes: SmallVec::from_slice(&self.bytes[read.bytes.clone()]),
-            };
+            let key = || Key::ranked((read.rank, &self.bytes[read.bytes.clone()]));
             stripes.time(read.stripe) > time && past.value_at(time, read.table, &key()).is_some()
         };
         let span_has_changed = |(table, span): &(TableId, Span)| {
@@ -70,6 +119,7 @@ impl ReadSet {
         self.keys.iter().any(key_has_changed) || self.spans.iter().any(span_has_changed)
     }
 
+    #[inline]
     fn add_table(&mut self, table: TableId) {
         if !self.tables.contains(&table) {
             self.tables.push(table);

@@ -2,28 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use crate::catalog::{OpenTable, TableId, Tables};
+use crate::Result;
+use crate::catalog::{Identity, OpenTable, TableId, Tables};
 use crate::commit::Write;
 use crate::record::Action;
+use crate::scratch::{empty, reusable};
 use crate::span::{Key, Span};
-use crate::{Error, Result};
 
 #[derive(Default)]
 pub(crate) struct WriteSet {
-    tables: SmallVec<[TableWrites; 2]>,
+    tables: Vec<TableWrites>,
     /// The values, one after the other.
     bytes: Vec<u8>,
     /// Counts the writes, so that an iterator notices one.
     pub(crate) version: u64,
 }
 
+reusable!(WriteSet, |set| empty(&mut set.tables) + empty(&mut set.bytes));
+
 struct TableWrites {
-    id: TableId,
-    name: Arc<str>,
+    table: Identity,
     /// These are deleted first. What was written into one before its deletion is gone from `keys`.
     deleted: Vec<Span>,
     keys: BTreeMap<Key, Change>,
@@ -41,6 +40,10 @@ enum Change {
 impl WriteSet {
     pub(super) fn is_empty(&self) -> bool {
         self.tables.is_empty()
+    }
+
+    pub(crate) fn touches(&self, table: TableId) -> bool {
+        self.of(table).is_some()
     }
 
     /// The value that the transaction has given `key`, if it has written it.
@@ -77,10 +80,18 @@ impl WriteSet {
         self.changing(table).keys.insert(key, change);
     }
 
-    /// Notes a key's stored value, for [`patch`](Self::patch) to change.
-    pub(super) fn copy_stored(&mut self, table: &OpenTable, key: Key, value: &[u8], offset: usize) {
-        let change = Change::Put { value: self.store(value), patched: Some(offset..offset) };
-        self.changing(table).keys.insert(key, change);
+    /// Overwrites bytes of a key's `stored` value, which the transaction has not written before.
+    pub(super) fn patch_stored(
+        &mut self,
+        table: &OpenTable,
+        key: Key,
+        stored: &[u8],
+        offset: usize,
+        bytes: &[u8],
+    ) {
+        let (value, patched) = (self.store(stored), offset..offset + bytes.len());
+        self.bytes[value.clone()][patched.clone()].copy_from_slice(bytes);
+        self.changing(table).keys.insert(key, Change::Put { value, patched: Some(patched) });
     }
 
     /// Overwrites bytes that the transaction's own value for `key` has.
@@ -107,9 +118,7 @@ impl WriteSet {
     pub(super) fn to_writes<'a>(&'a self, tables: &'a Tables) -> Result<Vec<Write<'a>>> {
         let mut all = Vec::with_capacity(self.tables.iter().map(|writes| writes.keys.len()).sum());
         for writes in &self.tables {
-            let table = tables
-                .get(&writes.id)
-                .ok_or_else(|| Error::NoSuchTable(writes.name.to_string()))?;
+            let table = writes.table.find_at(tables, OpenTable::NOW)?;
             let ranges = writes
                 .deleted
                 .iter()
@@ -148,22 +157,22 @@ impl WriteSet {
     }
 
     fn of(&self, table: TableId) -> Option<&TableWrites> {
-        self.tables.iter().find(|writes| writes.id == table)
+        self.tables.iter().find(|writes| writes.table.id == table)
     }
 
     fn changing(&mut self, table: &OpenTable) -> &mut TableWrites {
         self.version += 1;
         let index =
-            self.tables.iter().position(|writes| writes.id == table.id).unwrap_or_else(|| {
-                let name = Arc::clone(&table.name);
-                self.tables.push(TableWrites {
-                    id: table.id,
-                    name,
-                    deleted: Vec::new(),
-                    keys: BTreeMap::new(),
-                });
-                self.tables.len() - 1
-            });
+            self.tables.iter().position(|writes| writes.table.id == table.id).unwrap_or_else(
+                || {
+                    self.tables.push(TableWrites {
+                        table: table.identity(),
+                        deleted: Vec::new(),
+                        keys: BTreeMap::new(),
+                    });
+                    self.tables.len() - 1
+                },
+            );
         &mut self.tables[index]
     }
 }

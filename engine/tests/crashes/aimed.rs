@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use fastrand::Rng;
-use tercet::{Counter, Counters, Database, Durability, Index, PmemMode, Table};
+use tercet::{Counter, Database, Durability, Index, PmemMode, Table};
 use tercet_device::sim::SimFileSystem;
 
 const MIB: u64 = 1 << 20;
@@ -19,6 +19,15 @@ const CUTS: usize = 3;
 pub enum Aim {
     Migration,
     EvictionFromPmem,
+}
+
+impl Aim {
+    fn counter(self) -> Counter {
+        match self {
+            Self::Migration => Counter::Migrations,
+            Self::EvictionFromPmem => Counter::PmemEvictions,
+        }
+    }
 }
 
 struct Run {
@@ -73,7 +82,7 @@ impl Run {
     fn put_all(&self, cuts: &BTreeMap<u64, u64>) -> BTreeMap<u64, Range<u64>> {
         let (db, table) = self.open(&self.fs);
         let counters = || db.stats().unwrap().counters;
-        let (mut wanted, mut migrated) = (BTreeMap::new(), 0);
+        let mut wanted = BTreeMap::new();
         for put in 0..100_000 {
             let ((key, value), before, first) = (self.row(put), counters(), self.fs.events());
             cuts.get(&put).inspect(|&&event| self.fs.crash_at(event));
@@ -83,15 +92,7 @@ impl Run {
                 self.verify(&self.fs.take_crash().unwrap(), put, &wanted);
             }
 
-            let is_wanted = match self.aim {
-                Aim::EvictionFromPmem => counted.get(Counter::PmemEvictions) > 0,
-                // Only a put that has visited 16 pages can have migrated them.
-                Aim::Migration if pages_found(&counted) < 16 => false,
-                Aim::Migration => {
-                    let below = table.stats().unwrap().records_per_level.iter().skip(2).sum();
-                    std::mem::replace(&mut migrated, below) < below
-                }
-            };
+            let is_wanted = counted.get(self.aim.counter()) > 0;
             if is_wanted && events.end > events.start + 1 {
                 wanted.insert(put, events);
                 db.flush().unwrap();
@@ -116,11 +117,4 @@ impl Run {
         assert!(expected.into_iter().map(|(key, value)| (key.to_vec(), value)).eq(rows));
         assert!(db.check().unwrap().is_ok());
     }
-}
-
-fn pages_found(counted: &Counters) -> u64 {
-    [Counter::TableHits, Counter::PmemHits, Counter::SsdPagesRead]
-        .map(|way| counted.get(way))
-        .iter()
-        .sum()
 }

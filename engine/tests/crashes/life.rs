@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Mutex;
 
 use fastrand::Rng;
-use tercet::{Builder, Counter, Database, Durability, Error, Index, PmemMode, Table};
+use tercet::{Builder, Counter, Database, Durability, Error, PmemMode};
 use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
 
@@ -18,7 +18,8 @@ const MIB: u64 = 1 << 20;
 const LONG: u32 = 50;
 
 /// What a call was doing when the crash fell into it, told by the counter that it moved.
-const ACTIVITIES: [(Counter, &str); 6] = [
+const ACTIVITIES: [(Counter, &str); 7] = [
+    (Counter::Migrations, "during a migration"),
     (Counter::Checkpoints, "during a checkpoint"),
     (Counter::DramEvictions, "during an eviction"),
     (Counter::PmemEvictions, "during an eviction from PMem"),
@@ -131,15 +132,6 @@ impl Life {
             // Verifying uses every page, so the work often starts from before that.
             let unverified = (is_concurrent || self.rng.u8(..4) == 0).then(|| self.fs.kill());
             self.verify(&db);
-            if run == self.endings {
-                let has_migrated = |table: &Table| {
-                    table.index() != Index::BTree
-                        && table.stats().unwrap().records_per_level.len() > 2
-                };
-                db.tables().unwrap().iter().filter(|table| has_migrated(table)).for_each(|_| {
-                    self.coverage.note("Plush table that ended with a level made by migration")
-                });
-            }
             if let Some(fs) = unverified {
                 abandon(db, &std::mem::replace(&mut self.fs, fs));
                 db = self

@@ -12,7 +12,7 @@ mod policy;
 mod rewrite;
 mod scratch;
 
-use tercet_bufmgr::{Access, Anchor, Result, Step, retry};
+use tercet_bufmgr::{Access, Anchor, Counter, Result, Step, retry};
 
 use self::rewrite::Edit;
 use self::scratch::{FOR_HANDOVERS, FOR_MIGRATIONS, Scratch, Workshop};
@@ -186,6 +186,7 @@ impl PlushTable {
                 wide
             }
         };
+        self.manager.count(Counter::Migrations, 1);
         let fan = group.fan;
         self.rewrite(step, &mut group, workshop, |index| {
             let end = fan.entry_span(index).high;
