@@ -25,30 +25,30 @@ pub struct Options {
 
     /// The DRAM budget, such as 64M or 1.5G [default: 256M; 32M for a scratch database]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
-    dram: Option<u64>,
+    pub dram: Option<u64>,
 
     /// The size of the middle tier; 0 for none [default: as the database was last opened; 64M for
     /// a scratch database]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
-    pmem: Option<u64>,
+    pub pmem: Option<u64>,
 
     /// The middle tier's file [default: inside DIR]
     #[arg(long, value_name = "FILE")]
-    pmem_path: Option<PathBuf>,
+    pub pmem_path: Option<PathBuf>,
 
     /// What that file is trusted with [default: as before, or auto; emulated for a scratch database]
     #[arg(long, value_name = "MODE", ignore_case = true,
           value_parser = one_of(&[PmemMode::Auto, PmemMode::Dax, PmemMode::Volatile, PmemMode::Emulated]))]
-    pmem_mode: Option<PmemMode>,
+    pub pmem_mode: Option<PmemMode>,
 
     /// A delay for each block read from emulated PMem; 300ns resembles Optane
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    pmem_latency: Option<Duration>,
+    pub pmem_latency: Option<Duration>,
 
     /// What a commit survives: any crash, a crash of the process, or nothing until a checkpoint
     #[arg(long, value_name = "LEVEL", default_value = "sync", ignore_case = true,
           value_parser = one_of(&[Durability::Sync, Durability::Buffered, Durability::Unlogged]))]
-    durability: Durability,
+    pub durability: Durability,
 
     /// How pages reach the SSD
     #[arg(long, value_name = "HOW", default_value = "auto", ignore_case = true,
@@ -57,15 +57,15 @@ pub struct Options {
 
     /// Move whole pages between DRAM and PMem
     #[arg(long)]
-    no_cache_lines: bool,
+    pub no_cache_lines: bool,
 
     /// Give every page in DRAM a full frame
     #[arg(long)]
-    no_mini_pages: bool,
+    pub no_mini_pages: bool,
 
     /// Find every page through the page table
     #[arg(long)]
-    no_swizzling: bool,
+    pub no_swizzling: bool,
 }
 
 /// Reads one of `choices`, by the name that it is displayed with.
@@ -84,6 +84,16 @@ fn one_of<T: Copy + ToString + Send + Sync>(
 /// Reads a kind of index.
 pub fn index_parser() -> impl TypedValueParser<Value = Index> {
     one_of(Index::ALL)
+}
+
+/// A directory that is removed when it is dropped.
+pub fn scratch_dir() -> Result<TempDir> {
+    // /tmp is often in memory, which would make the SSD tier a fiction.
+    let var_tmp = std::env::var_os("TMPDIR")
+        .is_none()
+        .then(|| TempDir::with_prefix_in("tercet-", "/var/tmp").ok());
+    let dir = var_tmp.flatten().map_or_else(|| TempDir::with_prefix("tercet-"), Ok);
+    dir.context("cannot make a scratch directory; give --db or set TMPDIR")
 }
 
 /// Whether a command may create the database.
@@ -106,12 +116,7 @@ impl Options {
         if self.db.is_some() || intent == Intent::Existing {
             return self.open(intent);
         }
-        // /tmp is often in memory, which would make the SSD tier a fiction.
-        let var_tmp = std::env::var_os("TMPDIR")
-            .is_none()
-            .then(|| TempDir::with_prefix_in("tercet-", "/var/tmp").ok());
-        let dir = var_tmp.flatten().map_or_else(|| TempDir::with_prefix("tercet-"), Ok);
-        let dir = dir.context("cannot make a scratch directory; give --db or set TMPDIR")?;
+        let dir = scratch_dir()?;
         let defaults = Database::builder()
             .dram(SCRATCH_DRAM)
             .pmem_size(SCRATCH_PMEM)
@@ -136,7 +141,7 @@ impl Options {
         )?)
     }
 
-    fn apply_to(&self, builder: Builder) -> Builder {
+    pub fn apply_to(&self, builder: Builder) -> Builder {
         let builder = self.dram.into_iter().fold(builder, Builder::dram);
         let builder = self.pmem.into_iter().fold(builder, Builder::pmem_size);
         let builder = self.pmem_path.iter().fold(builder, Builder::pmem_path);

@@ -8,6 +8,7 @@ mod output;
 mod progress;
 mod report;
 mod shell;
+mod sweep;
 mod tpcc;
 mod units;
 mod ycsb;
@@ -31,6 +32,7 @@ struct Cli {
 enum Command {
     Ycsb(ycsb::Args),
     Tpcc(tpcc::Args),
+    Sweep(sweep::Args),
     Shell(shell::Args),
     Check(check::Args),
 }
@@ -62,6 +64,7 @@ fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::Ycsb(args) => ycsb::run(&args),
         Command::Tpcc(args) => tpcc::run(&args),
+        Command::Sweep(args) => sweep::run(&args),
         Command::Shell(args) => shell::run(&args),
         Command::Check(args) => check::run(&args),
     };

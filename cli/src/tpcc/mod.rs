@@ -1,7 +1,7 @@
 //! `tercet tpcc`: a workload derived from TPC-C, on Tercet's transactions.
 
 mod json;
-mod store;
+pub mod store;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -73,7 +73,7 @@ enum Phase {
     Check,
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.trim().parse().ok().and_then(|n| Duration::try_from_secs_f64(n).ok());
     seconds.filter(|time| !time.is_zero()).ok_or("write a positive number, such as 10 or 0.5")
 }

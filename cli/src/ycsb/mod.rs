@@ -1,6 +1,6 @@
 //! `tercet ycsb`: YCSB's command line, on a Tercet table.
 
-mod store;
+pub mod store;
 
 use std::fs::File;
 use std::io::{self, Write};

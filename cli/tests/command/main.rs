@@ -4,4 +4,5 @@
 
 mod rig;
 mod shell;
+mod sweep;
 mod ycsb;
