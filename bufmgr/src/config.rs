@@ -32,7 +32,8 @@ pub struct Config {
     pub dram: usize,
     /// Which techniques are on.
     pub techniques: Techniques,
-    /// A delay for each PMem block read, to resemble slower hardware.
+    /// A delay for each read from PMem, to resemble slower hardware. Each further block in a row adds
+    /// a sixth of it.
     pub pmem_latency: Duration,
 }
 

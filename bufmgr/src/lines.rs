@@ -65,10 +65,22 @@ impl LineSet {
 
     /// The number of PMem blocks that hold one of these lines.
     pub(crate) fn blocks(self) -> u64 {
+        self.block_bits().iter().map(|word| u64::from(word.count_ones())).sum()
+    }
+
+    /// The number of runs of adjacent blocks among those.
+    pub(crate) fn block_runs(self) -> u64 {
+        let words = self.block_bits();
+        let starts = words.into_iter().zip([0].into_iter().chain(words));
+        starts
+            .map(|(word, before)| u64::from((word & !(word << 4 | before >> 60)).count_ones()))
+            .sum()
+    }
+
+    /// The bit of the first line of each block that holds one of these lines.
+    fn block_bits(self) -> [u64; WORDS] {
         const _: () = assert!(PMEM_BLOCK_SIZE == 4 * LINE_SIZE);
-        let any_of_four =
-            |word: u64| (word | word >> 1 | word >> 2 | word >> 3) & 0x1111_1111_1111_1111;
-        self.0.iter().map(|&word| u64::from(any_of_four(word).count_ones())).sum()
+        self.0.map(|word| (word | word >> 1 | word >> 2 | word >> 3) & 0x1111_1111_1111_1111)
     }
 
     /// The lines, in ascending order.
@@ -162,7 +174,7 @@ mod tests {
     fn lines_of_one_block_count_once() {
         let set: LineSet = [0, 3, 4, 63, 64, 255].into_iter().collect();
         assert_eq!(set.iter().collect::<Vec<_>>(), [0, 3, 4, 63, 64, 255]);
-        assert_eq!((set.len(), set.blocks()), (6, 5));
+        assert_eq!((set.len(), set.blocks(), set.block_runs()), (6, 5, 3));
     }
 
     #[test]

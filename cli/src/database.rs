@@ -41,7 +41,7 @@ pub struct Options {
           value_parser = one_of(&[PmemMode::Auto, PmemMode::Dax, PmemMode::Volatile, PmemMode::Emulated]))]
     pub pmem_mode: Option<PmemMode>,
 
-    /// A delay for each block read from emulated PMem; 300ns resembles Optane
+    /// A delay for each random read from emulated PMem; 300ns resembles Optane
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub pmem_latency: Option<Duration>,
 

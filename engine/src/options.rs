@@ -144,8 +144,9 @@ impl Builder {
         self
     }
 
-    /// A delay of at most 1 ms for each 256-byte block read from [emulated](PmemMode::Emulated) PMem.
-    /// About 300 ns makes DRAM resemble Optane.
+    /// A delay of at most 1 ms for each read from [emulated](PmemMode::Emulated) PMem. A read of
+    /// adjacent 256-byte blocks pays it for the first, and a sixth of it for each other. About 300 ns
+    /// makes DRAM resemble Optane.
     pub fn pmem_latency(mut self, delay: Duration) -> Self {
         self.config.pmem_latency = delay;
         self

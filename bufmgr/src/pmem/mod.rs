@@ -249,7 +249,7 @@ impl Pmem {
 
     fn emulate_reading(&self, lines: LineSet) {
         if !self.latency.is_zero() {
-            tercet_device::delay(self.latency * lines.blocks() as u32);
+            tercet_device::delay(reading_time(self.latency, lines));
         }
     }
 
@@ -262,8 +262,28 @@ impl Pmem {
     }
 }
 
+/// What emulated PMem takes to read `lines`. A block that follows another streams, at a sixth of
+/// the latency: 300 ns then gives 5 GB/s, at which one thread moves whole pages in the thesis.
+fn reading_time(latency: Duration, lines: LineSet) -> Duration {
+    let (blocks, runs) = (lines.blocks() as u32, lines.block_runs() as u32);
+    latency * runs + latency * (blocks - runs) / 6
+}
+
 /// The id, below 32 bits that check it.
 fn label_for(id: PageId, slot: PmemSlot) -> u64 {
     let check = xxhash_rust::xxh3::xxh3_64_with_seed(&id.get().to_le_bytes(), slot.0.into());
     check << 32 | u64::from(id.get())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn emulation_charges_the_latency_once_for_each_run_of_blocks() {
+        let nanos = |lines| reading_time(Duration::from_nanos(300), lines).as_nanos();
+        let sets: [&[usize]; 5] = [&[], &[9], &[8, 11], &[11, 12], &[0, 8, 200]];
+        assert_eq!(sets.map(|set| nanos(set.iter().copied().collect())), [0, 300, 300, 350, 900]);
+        assert_eq!(nanos(LineSet::ALL), 300 + 63 * 50);
+    }
 }
