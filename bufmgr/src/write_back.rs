@@ -50,7 +50,9 @@ impl BufferManager {
             match hold.dirty_in() {
                 None if purpose == Purpose::Eviction => self.offer_copy(id, hold),
                 None => {}
-                Some(epoch) if self.write_to_pmem(id, hold, epoch, purpose)? => hold.mark_clean(),
+                Some(epoch) if self.write_to_pmem(id, hold, epoch, purpose, MICRO_LOG_LINES)? => {
+                    hold.mark_clean()
+                }
                 Some(_) if hold.is_mini() => self.write_mini_to_ssd(id, hold)?,
                 Some(_) => {
                     self.load_lines(**hold, LineSet::ALL);
@@ -184,13 +186,15 @@ impl BufferManager {
         Some(slot)
     }
 
-    /// Puts a frame's changes on PMem; false if they must go to SSD.
-    fn write_to_pmem(
+    /// Puts a frame's changes on PMem; false if they must go to SSD. The µlog is the first choice
+    /// for up to `micro_log_lines` dirty lines.
+    pub(crate) fn write_to_pmem(
         &self,
         id: PageId,
         hold: &Hold<'_>,
         epoch: Epoch,
         purpose: Purpose,
+        micro_log_lines: usize,
     ) -> Result<bool> {
         let Some(pmem) = &self.pmem else { return Ok(false) };
         let Some(slot) = hold.slot() else {
@@ -204,7 +208,7 @@ impl BufferManager {
 
         let role = pmem.slots.role(slot);
         if matches!(role, Role::Home(since) if since < epoch) {
-            let few = lines.len() <= MICRO_LOG_LINES;
+            let few = lines.len() <= micro_log_lines;
             if !(few && pmem.log_old_lines(slot, lines, epoch)) {
                 if let Some(new) = pmem.slots.take() {
                     self.counters.add(Counter::CopyOnWriteBacks, 1);

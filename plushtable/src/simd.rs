@@ -26,13 +26,7 @@ enum Level {
 
 /// The instructions that probes use on this CPU: `"avx512"`, `"avx2"` or `"portable"`.
 pub fn simd_level() -> &'static str {
-    match Simd::best().0 {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx512 => "avx512",
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2 => "avx2",
-        Level::Portable => "portable",
-    }
+    Simd::best().name()
 }
 
 impl Simd {
@@ -40,8 +34,18 @@ impl Simd {
         Self::available().next().unwrap_or(Self(Level::Portable))
     }
 
+    pub(crate) fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => "avx2",
+            Level::Portable => "portable",
+        }
+    }
+
     /// Every instruction set of this CPU, best first.
-    fn available() -> impl Iterator<Item = Self> {
+    pub(crate) fn available() -> impl Iterator<Item = Self> {
         let levels = [
             #[cfg(target_arch = "x86_64")]
             (Level::Avx512, is_x86_feature_detected!("avx512f")),
