@@ -28,7 +28,7 @@ const OPTANE: Duration = Duration::from_nanos(300);
 const MEMORY_FILES: &str = "/dev/shm";
 
 /// A database that has grown by more than one part in this many is loaded anew.
-const GROWTH: u64 = 8;
+const GROWTH: u64 = 16;
 
 pub struct Lab<'a> {
     workload: Workload,

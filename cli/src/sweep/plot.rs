@@ -74,7 +74,7 @@ fn lines(figure: &Figure, area: &Area<'_>) -> Result<()> {
     let (unit, unit_name) = unit_for(largest.max(conditions.pmem_holds));
     let [dram, pmem, largest] =
         [conditions.dram_holds, conditions.pmem_holds, largest].map(|bytes| bytes as f64 / unit);
-    let right = (largest * 1.04).max(pmem * 1.2);
+    let right = (largest * 1.04).max(pmem * 1.3);
     let rates = || figure.points.iter().map(|point| point.measured.throughput());
     let (bottom, top) = (rates().fold(f64::MAX, f64::min) / 1.5, rates().fold(0.0, f64::max) * 2.0);
 
