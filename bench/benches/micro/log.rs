@@ -8,24 +8,27 @@ use tercet_device::{FileSystem, MapKind, Open, OsFileSystem, log};
 use crate::rig::{self, MIB};
 
 /// More than the CPU's caches. The log goes round, as the engine's does.
-const LOG_SIZE: usize = 64 * MIB;
+const LONG: usize = 64 * MIB;
+
+/// The kernel caches a long file in pieces of up to 2 MiB, and a sync writes a whole piece.
+const SHORT: usize = MIB;
 
 pub fn append(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("log");
-    for (name, kind, is_durable) in [
-        ("mapped_file", MapKind::PageCache, false),
-        ("mapped_file_synced", MapKind::PageCache, true),
-        ("emulated_pmem", MapKind::Emulated, true),
+    for (name, kind, log_size, is_durable) in [
+        ("mapped_file", MapKind::PageCache, LONG, false),
+        ("mapped_file_synced", MapKind::PageCache, SHORT, true),
+        ("emulated_pmem", MapKind::Emulated, LONG, true),
     ] {
         let setup = LazyCell::new(|| {
             let dir =
                 if kind == MapKind::Emulated { rig::dir_in_memory() } else { rig::dir_on_disk() };
             let file = OsFileSystem.open(&dir.path().join("log"), Open::CreateNew).unwrap();
-            file.allocate(LOG_SIZE as u64).unwrap();
-            let mapping = file.map(LOG_SIZE, kind).unwrap();
-            mapping.prefault(0, LOG_SIZE).unwrap();
+            file.allocate(log_size as u64).unwrap();
+            let mapping = file.map(log_size, kind).unwrap();
+            mapping.prefault(0, log_size).unwrap();
             if is_durable {
-                mapping.persist(0, LOG_SIZE).unwrap();
+                mapping.persist(0, log_size).unwrap();
             }
             (mapping, dir)
         });
@@ -35,7 +38,7 @@ pub fn append(criterion: &mut Criterion) {
             group.bench_function(format!("{name}/{len}"), |bencher| {
                 let mapping = &setup.0;
                 bencher.iter(|| {
-                    if offset + size > LOG_SIZE {
+                    if offset + size > log_size {
                         offset = 0;
                     }
                     stamp += 1;
