@@ -73,7 +73,7 @@ impl Rows {
     }
 
     /// Adds a row: `append` adds its key and then its value to the buffer that it is given.
-    #[inline]
+    #[inline(always)]
     pub fn push_with(&mut self, key_len: usize, append: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         append(&mut self.bytes);

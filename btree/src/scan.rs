@@ -9,7 +9,7 @@ use std::ops::{Range, RangeBounds};
 
 use tercet_access::Direction::{Backward, Forward};
 use tercet_access::{AccessMethod, Part, Rows, Scan};
-use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Page, Result, retry};
+use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, retry};
 
 use crate::BTree;
 use crate::layout::{LINE, Slot};
@@ -70,7 +70,7 @@ impl BTree {
         let before = rows.len();
         let mut quota = scan.limit.saturating_sub(before).max(1);
         retry(|| {
-            let leaf = self.first_leaf(scan, quota)?;
+            let leaf = self.first_leaf(scan, quota, before > 0)?;
             let stop = copy_rows(&leaf, scan, quota, rows);
             stop.and_then(|stop| leaf.page.validate().map(|()| stop)).inspect_err(|_| {
                 // A leaf that is written all the time may never hold still for a long copy.
@@ -80,7 +80,8 @@ impl BTree {
         })
     }
 
-    fn first_leaf(&self, scan: &Scan<'_>, quota: usize) -> Attempt<Node<'_>> {
+    /// A scan that `has_crossed` from one leaf to the next is likely to do so again.
+    fn first_leaf(&self, scan: &Scan<'_>, quota: usize, has_crossed: bool) -> Attempt<Node<'_>> {
         let access = match quota {
             _ if scan.bulk => Access::Scan,
             ..=FEW_ROWS => Access::Lines,
@@ -100,7 +101,7 @@ impl BTree {
                 let first = rank_of_lower(&node, scan.lower, Node::rank_of_any);
                 node.read_ahead(&self.manager, index, (first..index).rev())?;
             }
-            if node.header.level == 1 && quota > FEW_ROWS {
+            if node.header.level == 1 && has_crossed {
                 node.prefetch_leaf(if scan.direction == Forward {
                     index + 1
                 } else {
@@ -131,7 +132,7 @@ fn contains(scan: &Scan<'_>, key: &[u8]) -> bool {
 }
 
 /// The number of a node's keys that lie below a lower bound.
-#[inline]
+#[inline(always)]
 fn rank_of_lower<'a>(
     node: &Node<'a>,
     lower: Bound<&[u8]>,
@@ -144,7 +145,7 @@ fn rank_of_lower<'a>(
 }
 
 /// The number of a node's keys that do not lie above an upper bound.
-#[inline]
+#[inline(always)]
 fn rank_of_upper<'a>(
     node: &Node<'a>,
     upper: Bound<&[u8]>,
@@ -208,38 +209,36 @@ fn prefetched(leaf: &Node<'_>, indexes: Range<usize>) -> Range<usize> {
 }
 
 /// Appends the rows `indexes`, up to the first with a large value, whose slot it gives.
-#[inline]
+#[inline(always)]
 fn copy_run(
     leaf: &Node<'_>,
     indexes: impl Iterator<Item = usize>,
     rows: &mut Rows,
 ) -> Attempt<Option<Slot>> {
-    let (prefix_at, prefix_len) = (leaf.header.lower_fence().start, leaf.header.prefix_len());
+    let (page, prefix) = (&leaf.page, leaf.header.lower_fence().start);
+    let prefix = prefix..prefix + leaf.header.prefix_len();
+    let mut short_prefix = [0; SHORT];
+    page.read(prefix.start, &mut short_prefix[..prefix.len().min(SHORT)]);
     for index in indexes {
         let record = leaf.record(index)?;
         if record.tag.is_overflow() {
             return Ok(Some(record.slot));
         }
         let suffix = record.slot.suffix();
-        let len = record.value().end - suffix.start;
-        rows.push_with(prefix_len + suffix.len(), |out| {
-            append(&leaf.page, prefix_at, prefix_len, out);
-            append(&leaf.page, suffix.start, len, out);
+        let rest = suffix.start..record.value().end;
+        rows.push_with(prefix.len() + suffix.len(), |out| {
+            let (middle, end) = (out.len() + prefix.len(), out.len() + prefix.len() + rest.len());
+            if prefix.len().max(rest.len()) <= SHORT && rest.start + SHORT <= PAGE_SIZE {
+                out.extend_from_slice([short_prefix; 2].as_flattened());
+                out[middle..][..SHORT].copy_from_slice(&page.get::<[u8; SHORT]>(rest.start));
+                out.truncate(end);
+            } else {
+                page.append_to(prefix.start, prefix.len(), out);
+                page.append_to(rest.start, rest.len(), out);
+            }
         });
     }
     Ok(None)
-}
-
-/// Appends bytes of a record or a fence.
-#[inline(always)]
-fn append(page: &Page<'_>, offset: usize, len: usize, out: &mut Vec<u8>) {
-    if len <= SHORT && offset + SHORT <= PAGE_SIZE {
-        let end = out.len() + len;
-        out.extend_from_slice(&page.get::<[u8; SHORT]>(offset));
-        out.truncate(end);
-    } else {
-        page.append_to(offset, len, out);
-    }
 }
 
 /// What follows a leaf that has no more rows for the scan.

@@ -19,8 +19,9 @@ use crate::map::{Home, Place};
 use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::{BufferManager, PageId, Result};
 
-/// The most dirty lines for which the µlog beats copying the page (the thesis's figure).
-const MICRO_LOG_LINES: usize = 28;
+/// The most dirty lines for which the µlog is preferred to copying the page. In the benchmark
+/// `write_back` the two cross a little below this for whole pages, and above it for partial ones.
+const MICRO_LOG_LINES: usize = 24;
 
 /// Why frames are written back.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +51,9 @@ impl BufferManager {
             match hold.dirty_in() {
                 None if purpose == Purpose::Eviction => self.offer_copy(id, hold),
                 None => {}
-                Some(epoch) if self.write_to_pmem(id, hold, epoch, purpose)? => hold.mark_clean(),
+                Some(epoch) if self.write_to_pmem(id, hold, epoch, purpose, MICRO_LOG_LINES)? => {
+                    hold.mark_clean()
+                }
                 Some(_) if hold.is_mini() => self.write_mini_to_ssd(id, hold)?,
                 Some(_) => {
                     self.load_lines(**hold, LineSet::ALL);
@@ -184,13 +187,15 @@ impl BufferManager {
         Some(slot)
     }
 
-    /// Puts a frame's changes on PMem; false if they must go to SSD.
-    fn write_to_pmem(
+    /// Puts a frame's changes on PMem; false if they must go to SSD. The µlog is the first choice
+    /// for up to `micro_log_lines` dirty lines.
+    pub(crate) fn write_to_pmem(
         &self,
         id: PageId,
         hold: &Hold<'_>,
         epoch: Epoch,
         purpose: Purpose,
+        micro_log_lines: usize,
     ) -> Result<bool> {
         let Some(pmem) = &self.pmem else { return Ok(false) };
         let Some(slot) = hold.slot() else {
@@ -204,7 +209,7 @@ impl BufferManager {
 
         let role = pmem.slots.role(slot);
         if matches!(role, Role::Home(since) if since < epoch) {
-            let few = lines.len() <= MICRO_LOG_LINES;
+            let few = lines.len() <= micro_log_lines;
             if !(few && pmem.log_old_lines(slot, lines, epoch)) {
                 if let Some(new) = pmem.slots.take() {
                     self.counters.add(Counter::CopyOnWriteBacks, 1);

@@ -99,6 +99,7 @@ impl Engine {
         }
         let stripes = StripeSet::of(writes);
         self.stripes.claim(&stripes);
+        self.log.claim_sequencer();
         let mut buffer = <Scratch>::take();
         let record = (durability != Durability::Unlogged).then(|| {
             writes.iter().for_each(|write| write.action.encode(write.table.id, &mut buffer));

@@ -127,6 +127,12 @@ impl Log {
         self.used() + self.media.record_size(payload_len).next_multiple_of(UNIT) <= self.capacity()
     }
 
+    /// Asks the CPU for the one line that every append writes, and that is mostly another core's.
+    #[inline]
+    pub(crate) fn claim_sequencer(&self) {
+        tercet_device::claim_line(&self.sequencer);
+    }
+
     /// Reserves room for a record, inside a step; none if the log is full until the next cut.
     #[inline]
     pub(crate) fn reserve(
@@ -141,7 +147,6 @@ impl Log {
         let number = if shared { 0 } else { THREAD.try_with(|&thread| thread).unwrap_or(0) };
         let partition = &self.partitions[number % self.partitions.len()];
 
-        tercet_device::claim_line(&self.sequencer);
         let mut extent = partition.extent.lock();
         let size = self.media.record_size(payload_len);
         let has_room = extent.end - extent.next >= size || self.extend(&mut extent, size)?;

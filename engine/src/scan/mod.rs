@@ -34,6 +34,11 @@ impl Source<'_> {
         Self::Own(View::new(db))
     }
 
+    #[inline(never)]
+    fn has_written_since(&self, version: u64) -> bool {
+        matches!(self, Self::Transaction(transaction) if transaction.work.lock().writes.version != version)
+    }
+
     fn view(&self) -> &View {
         match self {
             Self::Own(view) => view,
@@ -142,7 +147,7 @@ impl<'a> Iter<'a> {
         self.advance(Direction::Backward)
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, direction: Direction) -> Result<Option<(&[u8], &[u8])>> {
         if self.batch.given == self.batch.rows.len()
             || self.batch.direction != direction
@@ -156,14 +161,9 @@ impl<'a> Iter<'a> {
     }
 
     /// Whether the transaction has written since the batch was fetched.
-    #[inline]
+    #[inline(always)]
     fn is_outdated(&self) -> bool {
-        match (&self.source, self.batch.read) {
-            (Source::Transaction(transaction), Some((version, _))) => {
-                transaction.work.lock().writes.version != version
-            }
-            _ => false,
-        }
+        self.batch.read.is_some_and(|(version, _)| self.source.has_written_since(version))
     }
 
     /// Fetches batches until one has a row, or the scan has ended.
