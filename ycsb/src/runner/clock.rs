@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
+
 /// A time that never comes.
 pub(super) const NEVER: u64 = u64::MAX;
 
@@ -26,6 +28,31 @@ impl Clock {
     #[inline]
     pub fn now(&self) -> u64 {
         self.source.delta_as_nanos(self.origin, self.source.raw())
+    }
+}
+
+/// Picks the operations that are timed. The gaps are random, so as to keep step with no batch.
+pub(super) struct Sampler {
+    mean_gap: u32,
+    to_skip: u32,
+    rng: Rng,
+}
+
+impl Sampler {
+    pub fn new(mean_gap: u32, thread: usize) -> Self {
+        Self { mean_gap, to_skip: 0, rng: Rng::with_seed(thread as u64) }
+    }
+
+    #[inline]
+    pub fn picks_next(&mut self) -> bool {
+        if self.to_skip > 0 {
+            self.to_skip -= 1;
+            return false;
+        }
+        if self.mean_gap > 1 {
+            self.to_skip = self.rng.u32(..2 * self.mean_gap - 1);
+        }
+        true
     }
 }
 

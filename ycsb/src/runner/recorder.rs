@@ -65,6 +65,8 @@ struct Recent {
 }
 
 pub(super) struct Recorder<'a> {
+    /// Whether the current operation is timed. If not, it is only counted.
+    pub is_timing: bool,
     ledger: &'a Mutex<Ledger>,
     measuring: &'a Measuring,
     keys: Keys,
@@ -74,6 +76,7 @@ pub(super) struct Recorder<'a> {
 impl<'a> Recorder<'a> {
     pub fn new(workload: &'a Workload, ledger: &'a Mutex<Ledger>) -> Self {
         Self {
+            is_timing: true,
             ledger,
             measuring: &workload.measuring,
             keys: workload.keys,
@@ -103,6 +106,9 @@ impl<'a> Recorder<'a> {
     /// Records the latencies of something that has no return code.
     #[inline(always)]
     pub fn span(&mut self, operation: Operation, span: Span) {
+        if !self.is_timing {
+            return;
+        }
         let (main, intended) = self.latencies(operation, span);
         self.latency(operation, false, main);
         if let Some(intended) = intended {
@@ -162,10 +168,12 @@ impl<'a> Recorder<'a> {
             _ if self.measuring.tracked_failures.contains(&code) => Calls::FailedWith(code),
             _ => Calls::Failed,
         };
-        let (main, intended) = self.latencies(operation, span);
-        self.rare_latency(Block { intended: false, operation, calls }, main);
-        if let Some(intended) = intended {
-            self.rare_latency(Block { intended: true, operation, calls }, intended);
+        if self.is_timing {
+            let (main, intended) = self.latencies(operation, span);
+            self.rare_latency(Block { intended: false, operation, calls }, main);
+            if let Some(intended) = intended {
+                self.rare_latency(Block { intended: true, operation, calls }, intended);
+            }
         }
         let mut ledger = self.ledger.lock();
         ledger.first_failure.get_or_insert_with(|| {

@@ -32,7 +32,7 @@ pub(super) struct Session<'a, C> {
     pub clock: Clock,
     pub recorder: Recorder<'a>,
     pub contents: Contents<'a>,
-    /// The latest call. Its end serves as the time of day, at no further cost.
+    /// The latest timed call. Its end serves as the time of day, at no further cost.
     pub last: Span,
     layout: &'a Layout,
     batches: bool,
@@ -88,12 +88,13 @@ impl<'a, C: Client> Session<'a, C> {
             answers[index].found = true;
             copy(bytes, &mut answers[index].bytes);
         };
-        let result = timed(&self.clock, &mut self.last, || match gets {
-            [get] if !many => {
-                self.client.read(&get.key, get.part, |bytes| keep(0, bytes)).map(drop)
-            }
-            _ => self.client.read_many(gets, keep),
-        });
+        let result =
+            timed(self.recorder.is_timing.then_some(&self.clock), &mut self.last, || match gets {
+                [get] if !many => {
+                    self.client.read(&get.key, get.part, |bytes| keep(0, bytes)).map(drop)
+                }
+                _ => self.client.read_many(gets, keep),
+            });
         let mut failed = 0;
         for (get, answer) in gets.iter().zip(&*answers) {
             let outcome = match (&result, answer.miss, answer.found) {
@@ -125,10 +126,11 @@ impl<'a, C: Client> Session<'a, C> {
     /// Stores a batch of whole records, due at `dues`, and returns whether that succeeded.
     #[inline]
     pub fn put(&mut self, operation: Operation, puts: &[Put], dues: &[u64]) -> bool {
-        let result = timed(&self.clock, &mut self.last, || match puts {
-            [put] if !self.batches => self.client.put(&put.key, &put.value),
-            _ => self.client.put_many(puts),
-        });
+        let result =
+            timed(self.recorder.is_timing.then_some(&self.clock), &mut self.last, || match puts {
+                [put] if !self.batches => self.client.put(&put.key, &put.value),
+                _ => self.client.put_many(puts),
+            });
         for (put, &due) in puts.iter().zip(dues) {
             self.recorder.call(operation, &put.key, Span { due, ..self.last }, blind(&result));
         }
@@ -142,16 +144,18 @@ impl<'a, C: Client> Session<'a, C> {
         self.contents.write(key, fields.clone(), &mut self.scratch);
         let (is_blind, bytes) = (self.is_blind(&fields), &self.scratch);
         let mut malformed = false;
-        let result = timed(&self.clock, &mut self.last, || match self.layout.constant_len() {
-            _ if is_blind => self.client.put(key, bytes).map(|()| true),
-            Some(len) => self.client.patch(key, fields.start * len, bytes),
-            None => self.client.modify(key, |record| {
-                let old = Layout::locate(record, fields.clone());
-                malformed = old.is_none();
-                if let Some(old) = old {
-                    record.splice(old, bytes.iter().copied());
-                }
-            }),
+        let result = timed(self.recorder.is_timing.then_some(&self.clock), &mut self.last, || {
+            match self.layout.constant_len() {
+                _ if is_blind => self.client.put(key, bytes).map(|()| true),
+                Some(len) => self.client.patch(key, fields.start * len, bytes),
+                None => self.client.modify(key, |record| {
+                    let old = Layout::locate(record, fields.clone());
+                    malformed = old.is_none();
+                    if let Some(old) = old {
+                        record.splice(old, bytes.iter().copied());
+                    }
+                }),
+            }
         });
         let outcome = match &result {
             Err(error) => Err(Failure::Store(error)),
@@ -164,7 +168,7 @@ impl<'a, C: Client> Session<'a, C> {
     /// Scans one `field`, or else all, of up to `limit` rows. Returns whether that succeeded.
     pub fn scan(&mut self, key: &[u8], limit: usize, field: Option<usize>, due: u64) -> bool {
         let (part, mut rows) = (self.layout.part(field), 0);
-        let result = timed(&self.clock, &mut self.last, || {
+        let result = timed(self.recorder.is_timing.then_some(&self.clock), &mut self.last, || {
             self.client.scan(key, limit, |_, value| {
                 rows += 1;
                 copy(part.of(value), &mut self.scratch);
@@ -174,7 +178,10 @@ impl<'a, C: Client> Session<'a, C> {
             Err(error) => Err(Failure::Store(error)),
             Ok(()) => self.presence(rows > 0),
         };
-        if let Some(each) = self.last.actual().checked_div(rows).filter(|_| outcome.is_ok()) {
+        if self.recorder.is_timing
+            && outcome.is_ok()
+            && let Some(each) = self.last.actual().checked_div(rows)
+        {
             self.recorder.latency(Operation::ScanPerRecord, false, each);
         }
         self.recorder.call(Operation::Scan, key, Span { due, ..self.last }, outcome)
@@ -182,13 +189,15 @@ impl<'a, C: Client> Session<'a, C> {
 
     /// Returns whether the delete succeeded.
     pub fn delete(&mut self, key: &[u8], due: u64) -> bool {
-        let result = timed(&self.clock, &mut self.last, || self.client.delete(key));
+        let result = timed(self.recorder.is_timing.then_some(&self.clock), &mut self.last, || {
+            self.client.delete(key)
+        });
         self.recorder.call(Operation::Delete, key, Span { due, ..self.last }, blind(&result))
     }
 
     /// Closes the client and hands in the last measurements.
     pub fn close(mut self) {
-        timed(&self.clock, &mut self.last, || drop(self.client));
+        timed(Some(&self.clock), &mut self.last, || drop(self.client));
         self.recorder.rare_latency(Block::main(Operation::Cleanup), self.last.actual());
         self.recorder.hand_in();
     }
@@ -204,11 +213,12 @@ impl<'a, C: Client> Session<'a, C> {
     }
 }
 
+/// Without a clock, `span` stays that of the last call that had one.
 #[inline]
-fn timed<T>(clock: &Clock, span: &mut Span, call: impl FnOnce() -> T) -> T {
-    span.start = clock.now();
+fn timed<T>(clock: Option<&Clock>, span: &mut Span, call: impl FnOnce() -> T) -> T {
+    span.start = clock.map_or(span.start, Clock::now);
     let result = call();
-    span.end = clock.now();
+    span.end = clock.map_or(span.end, Clock::now);
     result
 }
 

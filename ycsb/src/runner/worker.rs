@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::Shared;
 use super::batch::Batch;
-use super::clock::{Clock, NEVER, Span, Timetable, nanos};
+use super::clock::{Clock, NEVER, Sampler, Span, Timetable, nanos};
 use super::inserts::Inserter;
 use super::recorder::Recorder;
 use super::session::{Answer, Session};
@@ -46,6 +46,7 @@ pub(super) struct Worker<'a, C> {
     upcoming: Upcoming<'a>,
     inserter: Inserter<'a>,
     timetable: Option<Timetable>,
+    sampler: Sampler,
 
     reads: Batch<Get, Answer>,
     /// These two note when each put was due.
@@ -85,6 +86,7 @@ impl<'a, C: Client> Worker<'a, C> {
             rng,
             inserter: shared.inserts.inserter(thread),
             timetable: workload.pacing.target.map(|target| Timetable::new(target, thread, threads)),
+            sampler: Sampler::new(workload.measuring.sampling, thread),
             reads: Batch::new(workload.batch_size),
             inserts: Batch::new(workload.batch_size),
             updates: Batch::new(workload.batch_size),
@@ -108,6 +110,7 @@ impl<'a, C: Client> Worker<'a, C> {
             }
             drawn += 1;
             self.left -= 1;
+            self.session.recorder.is_timing = self.sampler.picks_next();
             self.operate(due);
             if self.session.last.end >= self.next_progress {
                 self.publish(self.session.last.end);
@@ -264,7 +267,7 @@ impl<'a, C: Client> Worker<'a, C> {
         let retries = &self.workload.retries;
         for _ in 0..retries.limit {
             let pause = retries.interval.mul_f64(0.8 + 0.4 * self.rng.f64());
-            if !self.wait_until(self.session.last.end + nanos(pause), false) {
+            if !self.wait_until(self.session.clock.now() + nanos(pause), false) {
                 break;
             }
             if self.session.put(Operation::Insert, puts, dues) {

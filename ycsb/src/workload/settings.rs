@@ -8,6 +8,7 @@ use crate::{Error, ReturnCode};
 
 const MAX_TARGET: f64 = 1e12;
 const MAX_PERCENTILES: usize = 100;
+const MAX_SAMPLING: u32 = 1000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Pacing {
@@ -63,6 +64,8 @@ pub(crate) enum Interval {
 #[derive(Clone, Debug)]
 pub(crate) struct Measuring {
     pub interval: Interval,
+    /// One operation in this many is timed.
+    pub sampling: u32,
     pub percentiles: Vec<f64>,
     /// The failures whose latencies get a block of their own, apart from `-FAILED`.
     pub tracked_failures: Vec<ReturnCode>,
@@ -83,6 +86,7 @@ impl Measuring {
         let status_interval = reader.seconds("status.interval", 0.01)?;
         Ok(Self {
             interval: reader.choice("measurement.interval", &intervals)?.unwrap_or(Interval::Op),
+            sampling: reader.whole("measurement.sampling", 1..=MAX_SAMPLING)?.unwrap_or(1),
             percentiles: percentiles.unwrap_or_else(|| vec![50.0, 95.0, 99.0]),
             tracked_failures: read_tracked_failures(reader)?,
             status_interval: status.then(|| status_interval.unwrap_or(Duration::from_secs(10))),

@@ -203,3 +203,22 @@ fn a_seed_repeats_a_run() {
     assert!(trace(1) == trace(1));
     assert!(trace(1).0 != trace(2).0);
 }
+
+#[test]
+fn sampling_times_a_share_of_the_same_calls_and_counts_them_all() {
+    assert!(calls("a seed=1 measurement.sampling=16") == calls("a seed=1"));
+
+    let store = MemoryStore::default();
+    load("", &store);
+    for batch in [1, 16] {
+        let words = format!("c operationcount=64000 measurement.sampling=16 batchsize={batch}");
+        let report = run(&words, &store);
+        assert_eq!(returned(&report, Operation::Read, ReturnCode::Ok), 64_000);
+        assert_share(count(&report, "READ") / batch, 64_000 / batch, 1.0 / 16.0);
+    }
+
+    let failing = run("c measurement.sampling=16", &MemoryStore::default());
+    assert_eq!(failing.failed(), 5003);
+    assert_eq!(returned(&failing, Operation::Read, ReturnCode::NotFound), 5003);
+    assert_share(count(&failing, "READ-FAILED"), 5003, 1.0 / 16.0);
+}
