@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::job::{Job, Outcome};
+use crate::processors::Shares;
 
 pub fn perform(job: &Job) -> Result<Outcome> {
     let mut fio = Command::new("fio");
@@ -20,7 +21,7 @@ pub fn perform(job: &Job) -> Result<Outcome> {
             .arg(format!("--runtime={}ms", trial.length.as_millis()))
             .arg(format!("--ramp_time={}ms", trial.warm_up.as_millis())),
     };
-    let output = fio.output().context("cannot run fio")?;
+    let (output, processors) = Shares::during(|| fio.output().context("cannot run fio"))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "fio failed: {}", complaint.trim());
     if job.trial.is_none() {
@@ -33,5 +34,5 @@ pub fn perform(job: &Job) -> Result<Outcome> {
         figure.with_context(|| format!("fio's report has no {name}"))
     };
     let (operations, seconds) = (figure("total_ios")?, figure("runtime")? as f64 / 1e3);
-    Ok(Outcome { operations, seconds, ..Outcome::default() })
+    Ok(Outcome { operations, seconds, processors, ..Outcome::default() })
 }

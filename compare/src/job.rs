@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::engines::{Setup, Upkeep};
+use crate::processors::Shares;
 use crate::profiler::Profiler;
 use crate::scratch;
 use crate::ycsb::Mix;
@@ -34,6 +35,8 @@ pub struct Trial {
     pub preloads: bool,
     /// Whether TPC-C's consistency is checked afterwards.
     pub checks: bool,
+    /// YCSB times one operation in this many.
+    pub sampling: u32,
     pub seed: u64,
     pub profile: Option<String>,
 }
@@ -53,6 +56,7 @@ pub struct Outcome {
     pub latency: Option<Latency>,
     /// Of the timed part alone.
     pub counters: Counters,
+    pub processors: Shares,
 }
 
 /// In microseconds.
@@ -78,8 +82,9 @@ impl Job {
         }
         let before = engine.counters()?;
         let profiler = trial.profile.as_deref().map(Profiler::attach).transpose()?;
-        let mut outcome = run()?;
+        let (outcome, processors) = Shares::during(run)?;
         drop(profiler);
+        let mut outcome = Outcome { processors, ..outcome };
         for (name, after) in engine.counters()? {
             let count = after.saturating_sub(before.get(&name).copied().unwrap_or(0));
             outcome.counters.insert(name, count);

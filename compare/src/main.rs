@@ -7,6 +7,7 @@ mod engines;
 mod fio;
 mod job;
 mod options;
+mod processors;
 mod profiler;
 mod report;
 mod rows;

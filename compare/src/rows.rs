@@ -173,6 +173,13 @@ impl Row {
         self.overflow.map_or(data.memory(), |parts| data.memory_for_one_in(parts))
     }
 
+    /// One operation in this many is timed. Reading the clock for each would blur the fast rows.
+    pub fn sampling(&self) -> u32 {
+        let waits = self.durability == Durability::Sync
+            || (self.set == DataSet::Cold && !self.work.writes());
+        if waits || self.metric == Metric::Tail { 1 } else { 16 }
+    }
+
     fn new(name: &'static str, title: &'static str, set: DataSet, work: Work) -> Self {
         Self {
             name,

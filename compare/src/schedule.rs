@@ -132,6 +132,7 @@ impl Schedule<'_> {
             warm_up: Duration::from_secs_f64(options.seconds * WARM_UP),
             preloads: data.set != DataSet::Cold && engine != Engine::Idle,
             checks: round == 1,
+            sampling: row.sampling(),
             seed: round.into(),
             profile: options.profile.clone(),
         };

@@ -35,6 +35,7 @@ pub fn perform(job: &Job, store: &impl Store, engine: &impl Upkeep) -> Result<Ou
             seconds: report.elapsed().as_secs_f64(),
             latency: Some(Latency::new(|percent| new_order.percentile(percent), new_order.max())),
             counters: [("retries".to_owned(), report.retries())].into(),
+            ..Outcome::default()
         })
     })?;
     if trial.checks {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use tercet_ycsb::{Client, Control, Operation, Phase, Properties, Put, Report, Store, Workload};
 
@@ -45,6 +45,7 @@ pub fn perform(job: &Job, store: &impl Store, engine: &impl Upkeep) -> Result<Ou
         properties.set("recordcount", &first_insert.to_string());
         properties.set("threadcount", &trial.threads.to_string());
         properties.set("maxexecutiontime", &time.as_secs_f64().to_string());
+        properties.set("measurement.sampling", &trial.sampling.to_string());
         properties.set("seed", &(first_insert + trial.seed).to_string());
         let report = Workload::new(&properties)?.execute(Phase::Run, store, &Control::new())?;
         let first = report.first_failure().unwrap_or_default();
@@ -98,11 +99,13 @@ fn properties(data: Data) -> Properties {
 fn outcome(report: &Report) -> Result<Outcome> {
     let calls = [Operation::Read, Operation::Update, Operation::Insert, Operation::Scan];
     let latencies = calls.into_iter().filter_map(|call| Some(report.measurement(call)?.latency()));
-    let latency = latencies.max_by_key(|latency| latency.count()).context("nothing was done")?;
+    let latency =
+        latencies.filter(|latency| latency.count() > 0).max_by_key(|latency| latency.count());
+    ensure!(report.operations() > 0, "no operation was done; give more --seconds");
     Ok(Outcome {
         operations: report.operations(),
         seconds: report.elapsed().as_secs_f64(),
-        latency: Some(Latency::new(|percent| latency.percentile(percent), latency.max())),
+        latency: latency.map(|all| Latency::new(|percent| all.percentile(percent), all.max())),
         ..Outcome::default()
     })
 }

@@ -5,14 +5,14 @@
 
 use std::convert::Infallible;
 use std::ops::ControlFlow;
-use std::thread;
+use std::{fs, thread};
 
 use anyhow::Result;
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, ColumnFamilyDescriptor,
     CompactOptions, DBAccess, DBCompressionType, DBRawIteratorWithThreadMode, DataBlockIndexType,
     Error, ErrorKind, OptimisticTransactionDB, OptimisticTransactionOptions, Options, ReadOptions,
-    SnapshotWithThreadMode, WriteBatchWithTransaction, WriteOptions,
+    SnapshotWithThreadMode, SstFileWriter, WriteBatchWithTransaction, WriteOptions,
 };
 use tercet_tpcc::{Direction, Reader, Scan, Table, Verdict, Writer};
 use tercet_ycsb::{Capabilities, Client, Get, Part, Put};
@@ -28,6 +28,8 @@ pub struct Rocksdb {
     names: Vec<&'static str>,
     reading: ReadOptions,
     writing: WriteOptions,
+    /// During a load, the options of the table files that it builds.
+    loading: Option<Options>,
     locks: KeyLocks,
 }
 
@@ -39,7 +41,15 @@ impl Rocksdb {
         let mut writing = WriteOptions::new();
         writing.disable_wal(setup.durability == Durability::Loading);
         writing.set_sync(setup.durability == Durability::Sync);
-        Ok(Self { db, names, reading: ReadOptions::default(), writing, locks: KeyLocks::new() })
+        let loading = (setup.durability == Durability::Loading).then_some(options);
+        Ok(Self {
+            db,
+            names,
+            reading: ReadOptions::default(),
+            writing,
+            loading,
+            locks: KeyLocks::new(),
+        })
     }
 
     #[allow(clippy::expect_used)]
@@ -190,7 +200,16 @@ impl Client for Connection<'_> {
     }
 
     fn put_many(&mut self, puts: &[Put]) -> Result<()> {
-        Ok(self.rocks.write_all(self.family, puts.iter().map(|put| (&*put.key, &*put.value)))?)
+        let mut rows = puts.iter().map(|put| (&*put.key, &*put.value));
+        let Some(options) = &self.rocks.loading else {
+            return Ok(self.rocks.write_all(self.family, rows)?);
+        };
+        let (mut file, path) = (SstFileWriter::create(options), self.rocks.db.path().join("batch"));
+        file.open(&path)?;
+        rows.try_for_each(|(key, value)| file.put(key, value))?;
+        file.finish()?;
+        self.rocks.db.ingest_external_file_cf(self.family, vec![&path])?;
+        Ok(fs::remove_file(path)?)
     }
 }
 

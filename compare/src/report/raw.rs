@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::Sample;
 use crate::options::Options;
+use crate::processors::Shares;
 
 /// They are created before the run, so that a bad path does not cost its results.
 pub struct RawFiles {
@@ -40,23 +41,24 @@ impl RawFiles {
 }
 
 fn csv(samples: &[Sample]) -> String {
-    let mut text =
-        "row,engine,round,operations,seconds,throughput,p50_us,p99_us,p999_us,max_us,error\n"
-            .to_owned();
+    let mut text = "row,engine,round,operations,seconds,throughput,p50_us,p99_us,p999_us,max_us,\
+         cpu_percent,steal_percent,error\n"
+        .to_owned();
     for Sample { row, engine, round, outcome } in samples {
         let rest = match outcome {
             Ok(outcome) => {
+                let Shares { own, stolen } = outcome.processors;
                 let latency = outcome.latency.map_or(",,,".to_owned(), |latency| {
                     format!("{},{},{},{}", latency.p50, latency.p99, latency.p999, latency.max)
                 });
                 format!(
-                    "{},{},{:.1},{latency},",
+                    "{},{},{:.1},{latency},{own},{stolen},",
                     outcome.operations,
                     outcome.seconds,
                     outcome.throughput()
                 )
             }
-            Err(error) => format!(",,,,,,,\"failed: {}\"", error.replace('"', "\"\"")),
+            Err(error) => format!(",,,,,,,,,\"failed: {}\"", error.replace('"', "\"\"")),
         };
         text += &format!("{row},{engine},{round},{rest}\n");
     }
@@ -69,6 +71,7 @@ fn json(Sample { row, engine, round, outcome }: &Sample) -> Value {
             "row": row, "engine": engine, "round": round,
             "operations": outcome.operations, "seconds": outcome.seconds,
             "throughput": outcome.throughput(), "latency_us": outcome.latency,
+            "cpu_percent": outcome.processors.own, "steal_percent": outcome.processors.stolen,
             "counters": outcome.counters,
         }),
         Err(error) => json!({"row": row, "engine": engine, "round": round, "error": error}),
@@ -89,7 +92,10 @@ mod tests {
         let lines: Vec<_> = text.lines().skip(1).collect();
         assert_eq!(
             lines,
-            ["get,bf-tree,2,10,4,2.5,,,,,", "get,bf-tree,2,,,,,,,,\"failed: a \"\"b\"\", c\""]
+            [
+                "get,bf-tree,2,10,4,2.5,,,,,0,0,",
+                "get,bf-tree,2,,,,,,,,,,\"failed: a \"\"b\"\", c\""
+            ]
         );
     }
 }

@@ -59,9 +59,15 @@ impl<'a> Rounds<'a> {
         }
     }
 
+    pub fn outcomes(&self) -> impl Iterator<Item = &Outcome> {
+        match self {
+            Self::Done(outcomes) => outcomes.iter().copied(),
+            Self::None | Self::Failed(_) => [].iter().copied(),
+        }
+    }
+
     pub fn spread(&self, figure: impl Fn(&Outcome) -> Option<f64>) -> Option<Spread> {
-        let Self::Done(outcomes) = self else { return None };
-        Spread::of(outcomes.iter().filter_map(|outcome| figure(outcome)))
+        Spread::of(self.outcomes().filter_map(figure))
     }
 
     pub fn figure(&self, metric: Metric) -> Option<Spread> {

@@ -10,6 +10,9 @@ use crate::job::{Latency, Outcome};
 use crate::options::Options;
 use crate::rows::{Bound, Metric, Rival, Row};
 
+/// The percentage of stolen time above which a measurement counts as disturbed.
+const MAX_STEAL: f64 = 5.0;
+
 pub struct Markdown<'a> {
     pub options: &'a Options,
     pub rows: &'a [Row],
@@ -35,6 +38,15 @@ impl Display for Markdown<'_> {
             f,
             "Each figure is the median of the rounds, with the least and the most in brackets."
         )?;
+        let outcomes = self.samples.iter().filter_map(|sample| sample.outcome.as_ref().ok());
+        let disturbed = outcomes.filter(|outcome| outcome.processors.stolen > MAX_STEAL).count();
+        if disturbed > 0 {
+            let all = self.samples.len();
+            writeln!(
+                f,
+                "The host took over {MAX_STEAL}% of the processors' time in {disturbed} of {all} measurements."
+            )?;
+        }
         self.targets(f)?;
         self.rows.iter().try_for_each(|row| self.row(row, f))
     }
@@ -84,14 +96,14 @@ impl Markdown<'_> {
         )?;
         writeln!(
             f,
-            "| engine | operations | ratio | p50, µs | p99, µs | p99.9, µs | longest, µs | events |"
+            "| engine | operations | ratio | p50, µs | p99, µs | p99.9, µs | longest, µs | CPU, % | steal by round, % | events |"
         )?;
-        writeln!(f, "|---|--:|--:|--:|--:|--:|--:|---|")?;
+        writeln!(f, "|---|--:|--:|--:|--:|--:|--:|--:|--:|---|")?;
         let mut base = None;
         for &engine in &row.engines {
             let rounds = Rounds::of(self.samples, row.name, engine);
             if let Rounds::Failed(error) = rounds {
-                writeln!(f, "| {engine} | **FAILED** | | | | | | {} |", inert(error))?;
+                writeln!(f, "| {engine} | **FAILED** | | | | | | | | {} |", inert(error))?;
             } else if let Some(rate) = rounds.figure(Metric::Throughput) {
                 let ratio = rate.median / *base.get_or_insert(rate.median);
                 write!(
@@ -109,6 +121,12 @@ impl Markdown<'_> {
                         spread.map_or(String::new(), |spread| digits(spread.median))
                     )?;
                 }
+                let own = rounds.spread(|outcome| Some(outcome.processors.own));
+                let stolen: Vec<_> = rounds
+                    .outcomes()
+                    .map(|outcome| format!("{:.0}", outcome.processors.stolen))
+                    .collect();
+                write!(f, " {:.0} | {} |", own.map_or(0.0, |own| own.median), stolen.join(", "))?;
                 let counts =
                     ["checkpoints", "migrations", "retries"].into_iter().filter_map(|name| {
                         let count = rounds.counter(name)?;
@@ -127,7 +145,7 @@ impl Display for Progress<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Sample { row, engine, round, outcome } = self.sample;
         write!(f, "{row:<14} round {round}  {engine:<18}")?;
-        let outcome @ Outcome { operations, counters, latency, .. } = match outcome {
+        let outcome @ Outcome { operations, counters, latency, processors, .. } = match outcome {
             Ok(outcome) => outcome,
             Err(error) => return write!(f, "FAILED: {error}"),
         };
@@ -135,6 +153,7 @@ impl Display for Progress<'_> {
         if let Some(latency) = latency {
             write!(f, "  p99.9 {:>6} µs", digits(latency.p999))?;
         }
+        write!(f, "  CPU {:>3.0}%  steal {:>2.0}%", processors.own, processors.stolen)?;
         write!(f, "  ({:.1?})", self.took)?;
         for (name, &count) in counters.iter().filter(|(_, count)| self.counters && **count > 0) {
             let each = count as f64 / *operations as f64;
