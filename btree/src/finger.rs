@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 use tercet_bufmgr::{Access, Bookmark, BufferManager};
 use tercet_device::sync::ThreadLocal;
 
+use crate::layout::Hints;
 use crate::node::Node;
 
 #[derive(Default)]
@@ -26,6 +27,7 @@ struct Place {
     /// The merges before the descent to the leaf began.
     merges: AtomicU64,
     is_repeated: AtomicBool,
+    has_hints: AtomicBool,
 }
 
 /// The calling thread's finger, for the time of one lookup.
@@ -57,6 +59,11 @@ impl Finger<'_> {
         self.place.is_repeated.load(Relaxed)
     }
 
+    #[inline(always)]
+    pub(crate) fn last_had_hints(&self) -> bool {
+        self.place.has_hints.load(Relaxed)
+    }
+
     /// The leaf for `key`, if it is the one that the finger is on. The caller validates it.
     #[inline(always)]
     pub(crate) fn leaf_for<'m>(&self, manager: &'m BufferManager, key: &[u8]) -> Option<Node<'m>> {
@@ -74,6 +81,7 @@ impl Finger<'_> {
         let is_repeated = self.place.leaf.page() == Some(leaf.page.id());
         self.place.is_repeated.store(is_repeated, Relaxed);
         self.place.merges.store(self.merges, Relaxed);
+        self.place.has_hints.store(Hints::are_kept(leaf.header.count()), Relaxed);
         self.place.leaf.set(&leaf.page);
     }
 }

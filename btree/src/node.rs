@@ -23,10 +23,15 @@ const MEMORY_PAGE: usize = 4096;
 /// The most lines in a row that are worth asking for: past them, the CPU reads ahead by itself.
 const LINES_AT_ONCE: usize = 8;
 
+/// The most slots that hints leave for a key whose head is unlike the others.
+const SLOTS_AT_ONCE: usize = 40;
+
 #[derive(Clone)]
 pub(crate) struct Node<'a> {
     pub(crate) page: ReadGuard<'a>,
     pub(crate) header: Header,
+    /// Whether the leaves below probably keep hints. From PMem, those are then loaded with the header.
+    pub(crate) expects_hints: bool,
 }
 
 /// A key, as a search in one node needs it.
@@ -39,7 +44,7 @@ pub(crate) struct Probe<'k> {
 impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn new(page: ReadGuard<'a>) -> Attempt<Self> {
-        let node = Self { header: page.get(HEADER_AT), page };
+        let node = Self { header: page.get(HEADER_AT), page, expects_hints: false };
         node.check(node.header.level)?;
         Ok(node)
     }
@@ -48,6 +53,9 @@ impl<'a> Node<'a> {
     #[inline(never)]
     pub(crate) fn enter(&mut self, page: ReadGuard<'a>) -> Attempt<()> {
         self.page = page;
+        if self.expects_hints {
+            self.page.approach(HINTS_AT..Slot::at(0));
+        }
         self.read_child_header()
     }
 
@@ -238,12 +246,17 @@ impl<'a> Node<'a> {
     pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
         let count = self.header.count();
 
+        if !Hints::are_kept(count) && self.header.is_leaf() {
+            self.prefetch(Slot::at(0)..Slot::at(count));
+            return 0..count;
+        }
         let slots = if Hints::are_kept(count) {
             self.page.get::<Hints>(HINTS_AT).narrow(count, probe.head)
         } else {
             0..count
         };
-        self.prefetch(Slot::at(slots.start)..Slot::at(slots.end));
+        self.page
+            .approach(Slot::at(slots.start)..Slot::at(slots.end.min(slots.start + SLOTS_AT_ONCE)));
         if !self.header.is_leaf() {
             self.prefetch(CHILDREN.offset_of(slots.start)..CHILDREN.offset_of(slots.end) + 1);
         }

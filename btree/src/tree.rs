@@ -80,6 +80,7 @@ impl BTree {
             return Ok(leaf);
         }
         let mut node = self.root_node()?;
+        node.expects_hints = finger.last_had_hints();
         while !node.header.is_leaf() {
             node.descend(node.route(key), Access::Lines)?;
         }

@@ -82,9 +82,9 @@ impl Budget {
             )));
         }
 
-        // The map is a thousandth of the data, so this much covers 16 times the two upper tiers.
+        // The map is a thousandth of the data, so this much covers 32 times the two upper tiers.
         let tiers = config.dram.saturating_add(pmem.map_or(0, |pmem| pmem.size as usize));
-        let map_cache_bytes = (tiers / 64).min(config.dram / 8).max(128 << 10);
+        let map_cache_bytes = (tiers / 32).min(config.dram / 8).max(128 << 10);
         let for_changes = config.dram / 20;
         let with_minis = slots > 0 && config.techniques.cache_lines && config.techniques.mini_pages;
         let per_chunk = Dram::bytes_per_chunk(with_minis) + PageTable::BYTES_PER_ENTRY;

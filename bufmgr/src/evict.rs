@@ -92,11 +92,13 @@ impl BufferManager {
     fn evict_where(&self, eligible: impl Fn(Frame<'_>) -> bool) -> Result<usize> {
         let victims = self.clock.victims(&self.dram, self.batch_size(), eligible);
         let outcome = self.write_back(&victims, Purpose::Eviction);
-        let freed = victims
+        let vacant: Vec<_> = victims
             .into_iter()
             .filter(|hold| hold.dirty_in().is_none())
-            .map(|hold| self.discard(hold))
-            .count();
+            .map(|hold| self.unlist(hold))
+            .collect();
+        self.dram.free(&vacant);
+        let freed = vacant.len();
         self.counters.add(Counter::DramEvictions, freed as u64);
         outcome.map(|()| freed)
     }

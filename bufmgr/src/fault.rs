@@ -181,10 +181,13 @@ impl BufferManager {
                 self.finish_read(Read { claim, hold, slot, checksum }, outcome, access)
             }
             Source::Pmem(pmem, slot) => {
+                // Pages begin with their headers. Those are on their way while a frame is found.
+                (0..3).for_each(|line| pmem.data(slot).prefetch(line * tercet_device::LINE_SIZE));
                 let by_lines = access == Access::Lines && self.techniques.cache_lines;
                 let size = if by_lines && self.budget.with_minis { Size::Mini } else { Size::Full };
                 let hold = self.take_frame(size)?;
                 hold.assign(claim.id, Some(slot));
+
                 hold.debug_poison();
                 if !by_lines {
                     pmem.load(slot, *hold, LineSet::ALL);

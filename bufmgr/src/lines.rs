@@ -132,8 +132,14 @@ pub(crate) struct Checksum(pub(crate) u64);
 
 impl Checksum {
     pub(crate) fn of(id: PageId, page: Region<'_>) -> Self {
-        let hashes = (0..LINES_PER_PAGE).map(|line| hash_line(id, line, line_of(page, line)));
-        Self(hashes.fold(0, u64::wrapping_add))
+        // A page that comes from a device is in no cache, and the CPU reads ahead only within 4 KiB.
+        const AHEAD: usize = 16 * LINE_SIZE;
+        let mut sum = 0_u64;
+        for line in 0..LINES_PER_PAGE {
+            page.prefetch(line * LINE_SIZE + AHEAD);
+            sum = sum.wrapping_add(hash_line(id, line, line_of(page, line)));
+        }
+        Self(sum)
     }
 
     /// The checksum after line `line` has changed from `old` to `new`.

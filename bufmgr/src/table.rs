@@ -17,8 +17,14 @@ enum Residence {
     Claimed,
 }
 
-#[derive(Default)]
 pub(crate) struct PageTable(DashMap<PageId, Residence, FxBuildHasher>);
+
+impl Default for PageTable {
+    fn default() -> Self {
+        // With so many, a shard is seldom touched by another thread between a claim and its end.
+        Self(DashMap::with_hasher_and_shard_amount(FxBuildHasher, 256))
+    }
+}
 
 /// What asking for a page gave.
 pub(crate) enum Lookup<'a> {

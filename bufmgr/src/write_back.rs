@@ -12,7 +12,7 @@
 use tercet_device::Region;
 
 use crate::counters::Counter;
-use crate::dram::Hold;
+use crate::dram::{Dram, Hold};
 use crate::gate::Epoch;
 use crate::lines::{Checksum, LineSet, line_of};
 use crate::map::{Home, Place};
@@ -82,10 +82,15 @@ impl BufferManager {
 
     /// Frees a frame whose contents are not needed.
     pub(crate) fn discard(&self, hold: Hold<'_>) {
+        self.dram.free(&[self.unlist(hold)]);
+    }
+
+    /// The same, but for [freeing](Dram::free) the frame, whose number it gives.
+    pub(crate) fn unlist(&self, hold: Hold<'_>) -> u32 {
         // Readers must be turned away before the page can be loaded, and changed, elsewhere.
         hold.exclude();
         hold.page().inspect(|&id| self.table.set_slot(id, hold.slot()));
-        self.dram.give_back(hold);
+        Dram::vacate(hold)
     }
 
     /// Writes images to free SSD slots, which become their pages' homes.

@@ -69,9 +69,15 @@ struct Masks {
 impl Masks {
     #[inline]
     fn new(seed: u64) -> Self {
-        let mask = |field: u64| xxh3_64_with_seed(&seed.to_le_bytes(), field);
+        let mask = |factor: u64| {
+            let product = u128::from(seed ^ factor.rotate_left(32)) * u128::from(factor);
+            product as u64 ^ (product >> 64) as u64
+        };
         // With the top bit set, zeroed memory claims 2 GiB or more, which seldom fits.
-        Self { len: mask(0) as u32 | (1 << 31), stamp: mask(1) }
+        Self {
+            len: mask(0xd6e8_feb8_6659_fd93) as u32 | (1 << 31),
+            stamp: mask(0xa076_1d64_78bd_642f),
+        }
     }
 }
 

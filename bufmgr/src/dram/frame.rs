@@ -55,7 +55,7 @@ pub(super) struct Header {
     /// For a mini frame: which places are dirty, how many are taken, and the line in each.
     mini_dirty: AtomicU16,
     mini_len: AtomicU8,
-    mini_lines: [AtomicU8; MINI_LINES],
+    mini_lines: [AtomicU64; MINI_LINES / 8],
 }
 
 /// The masks of a full frame. They mean something only while it has a PMem slot.
@@ -221,14 +221,27 @@ impl<'a> Frame<'a> {
     /// The lines of a mini frame, in the order of their places.
     fn mini_lines(self) -> impl Iterator<Item = usize> {
         let len = self.header.mini_len.load(Acquire).into();
-        self.header.mini_lines.iter().take(len).map(|line| line.load(Relaxed).into())
+        self.packed_mini_lines().to_le_bytes().into_iter().take(len).map(usize::from)
+    }
+
+    /// A byte for each place of a mini frame. Those past its length mean nothing.
+    #[inline]
+    fn packed_mini_lines(self) -> u128 {
+        let [low, high] =
+            self.header.mini_lines.each_ref().map(|word| u128::from(word.load(Relaxed)));
+        high << 64 | low
     }
 
     /// Where among the frame's own lines the page's line `line` is, if it is resident.
     #[inline]
     fn place_of(self, line: usize) -> Option<usize> {
         if self.is_mini() {
-            self.mini_lines().position(|resident| resident == line)
+            // The lowest byte that is zero after the comparison is the lowest to borrow.
+            const ONES: u128 = u128::MAX / 0xff;
+            let len = usize::from(self.header.mini_len.load(Acquire));
+            let differences = self.packed_mini_lines() ^ (ONES * u128::from(line as u8));
+            let zeros = differences.wrapping_sub(ONES) & !differences & (ONES << 7);
+            Some(zeros.trailing_zeros() as usize / 8).filter(|&place| place < len)
         } else {
             (self.is_whole() || self.masks().resident.contains(line)).then_some(line)
         }
@@ -240,6 +253,7 @@ impl<'a> Frame<'a> {
         self.place_of(line).map(|place| line_of(self.data(), place))
     }
 
+    #[inline]
     pub(crate) fn has_bytes(self, offset: usize, len: usize) -> bool {
         lines_of(offset, len).all(|line| self.place_of(line).is_some())
     }
@@ -284,9 +298,13 @@ impl<'a> Frame<'a> {
             if len + lines.len() > MINI_LINES {
                 return false;
             }
+            let mut places = self.packed_mini_lines().to_le_bytes();
             for (place, line) in (len..).zip(lines.iter()) {
                 line_of(self.data(), place).copy_from(source(line));
-                self.header.mini_lines[place].store(line as u8, Relaxed);
+                places[place] = line as u8;
+            }
+            for (word, places) in self.header.mini_lines.iter().zip(places.as_chunks().0) {
+                word.store(u64::from_le_bytes(*places), Relaxed);
             }
             self.header.mini_len.store((len + lines.len()) as u8, Release);
         } else {

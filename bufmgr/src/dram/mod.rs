@@ -17,8 +17,8 @@ use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 use tercet_device::{LINE_SIZE, Memory, Region, ZeroedArray};
 
 pub(crate) use clock::Clock;
-pub(crate) use frame::{Frame, Hold};
-use frame::{Header, MINI_LINES, Masks};
+pub(crate) use frame::{Frame, Hold, MINI_LINES};
+use frame::{Header, Masks};
 
 use crate::PAGE_SIZE;
 use crate::latch::Backoff;
@@ -183,12 +183,25 @@ impl Dram {
 
     /// Frees a frame that the page table does not name.
     pub(crate) fn give_back(&self, hold: Hold<'_>) {
+        self.free(&[Self::vacate(hold)]);
+    }
+
+    /// Empties and releases a frame that the page table does not name. It must then be [freed](Self::free).
+    pub(crate) fn vacate(hold: Hold<'_>) -> u32 {
         hold.clear();
-        let number = hold.number();
-        drop(hold);
-        self.with_free(|free| match number.checked_sub(self.chunks + 1) {
-            None => free.chunks.push(number - 1),
-            Some(mini) => self.give_back_mini(free, mini / MINIS_PER_CHUNK, mini % MINIS_PER_CHUNK),
+        hold.number()
+    }
+
+    pub(crate) fn free(&self, vacant: &[u32]) {
+        self.with_free(|free| {
+            for number in vacant {
+                match number.checked_sub(self.chunks + 1) {
+                    None => free.chunks.push(number - 1),
+                    Some(mini) => {
+                        self.give_back_mini(free, mini / MINIS_PER_CHUNK, mini % MINIS_PER_CHUNK)
+                    }
+                }
+            }
         });
     }
 

@@ -10,8 +10,9 @@ mod write;
 
 use std::cell::Cell;
 use std::cmp::Ordering;
+use std::ops::Range;
 
-use tercet_device::Region;
+use tercet_device::{LINE_SIZE, Region};
 use zerocopy::{FromBytes, IntoBytes};
 
 pub use read::{Bookmark, Cached, ReadGuard};
@@ -19,7 +20,7 @@ pub use write::WriteGuard;
 
 use crate::dram::Frame;
 use crate::latch::Version;
-use crate::lines::LineSet;
+use crate::lines::{LineSet, lines_of};
 use crate::page::Reference;
 use crate::{BufferManager, Error, PAGE_SIZE, PageId, References};
 
@@ -109,6 +110,18 @@ impl<'a> Page<'a> {
         self.direct.prefetch(offset);
     }
 
+    /// Brings near, all at once, the lines of `bytes`, most of which are about to be read. On a page that
+    /// is not wholly in DRAM this loads them, and so counts as a read.
+    #[inline(always)]
+    pub fn approach(&self, bytes: Range<usize>) {
+        if self.direct.is_empty() {
+            self.make_resident(bytes.start, bytes.len());
+        } else {
+            lines_of(bytes.start, bytes.len())
+                .for_each(|line| self.direct.prefetch(line * LINE_SIZE));
+        }
+    }
+
     /// The page that reference `index` names.
     #[inline]
     pub fn child(&self, references: References, index: usize) -> Option<PageId> {
@@ -128,6 +141,10 @@ impl<'a> Page<'a> {
 
     #[inline(never)]
     fn read_by_lines(&self, offset: usize, into: &mut [u8]) {
+        let line = (offset < PAGE_SIZE).then(|| self.frame.line(offset / LINE_SIZE)).flatten();
+        if let Some(bytes) = line.and_then(|line| line.get(offset % LINE_SIZE, into.len())) {
+            return bytes.read(0, into);
+        }
         let mut done = 0;
         self.by_lines(offset, into.len(), &mut |piece| {
             piece.read(0, &mut into[done..][..piece.len()]);
@@ -157,6 +174,7 @@ impl<'a> Page<'a> {
     }
 
     /// Loads the lines of a range from PMem. On false, validation will fail.
+    #[inline(never)]
     fn make_resident(&self, offset: usize, len: usize) -> bool {
         if offset.checked_add(len).is_none_or(|end| end > PAGE_SIZE) {
             self.trouble.set(Some(self.trouble.get().unwrap_or(Trouble::OutOfBounds)));

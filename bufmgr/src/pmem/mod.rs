@@ -19,7 +19,7 @@ pub use self::file::{PmemLog, PmemSpec};
 use self::micro_log::MicroLog;
 pub(crate) use self::slots::{Role, Slots};
 use crate::counters::{Counter, Tally};
-use crate::dram::Frame;
+use crate::dram::{Frame, MINI_LINES};
 use crate::gate::Epoch;
 use crate::lines::{Checksum, LineSet, line_of};
 use crate::map::PageMap;
@@ -121,6 +121,7 @@ impl Pmem {
     /// Loads `lines` into a held frame; false if a mini frame has no room for them.
     pub(crate) fn load(&self, slot: PmemSlot, frame: Frame<'_>, lines: LineSet) -> bool {
         let source = self.data(slot);
+        lines.iter().take(MINI_LINES).for_each(|line| source.prefetch(line * LINE_SIZE));
         let loaded = frame.load(lines, |line| line_of(source, line));
         if loaded {
             self.counters.add(Counter::PmemLinesLoaded, lines.len() as u64);

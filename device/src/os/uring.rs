@@ -19,6 +19,8 @@ use crate::transfer::{Direction, Progress};
 
 /// The most transfers in flight on a ring. Its completion queue holds twice as many.
 const DEPTH: usize = 128;
+/// The requests that are handed to the kernel at once.
+const GROUP: usize = 16;
 const MAX_RINGS: usize = 16;
 /// The most bytes in one request; the rest follows as after a short transfer.
 const MAX_REQUEST: usize = 1 << 30;
@@ -103,6 +105,10 @@ impl Ring {
                 // it does only when the kernel has completed the entry or will never take it.
                 result = unsafe { self.queue(file, progress.direction, rest[index], index) };
                 in_flight += usize::from(result.is_ok());
+                // The device can work on these while the kernel prepares the rest. An error comes again below.
+                if !waiting.is_empty() && self.0.submission().len() == GROUP {
+                    let _ = self.0.submit();
+                }
             }
             if in_flight == 0 {
                 return result;

@@ -5,7 +5,7 @@
 //! its stretches of keys are installed side by side. An action that is not about one key waits for
 //! all before it.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::Range;
 use std::path::PathBuf;
 
 use tercet_access::MAX_BATCH;
@@ -29,8 +29,24 @@ const MIN_STRETCH: usize = 64;
 /// The actions that are looked at to cut a batch into even stretches.
 const SAMPLE: usize = 256;
 
-/// Where a key falls in a scan of all tables.
-type Place<'a> = (TableId, u64, &'a [u8]);
+/// Where an action comes in a sorted batch: its table, its key's rank, and its index among the starts.
+/// One number sorts several times faster than a tuple. Tables whose ids end alike may mix.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Place(u128);
+
+impl Place {
+    const PAST_ALL: Self = Self(u128::MAX);
+
+    #[inline]
+    fn new(table: TableId, rank: u64, index: usize) -> Self {
+        Self(u128::from(table.0) << 96 | u128::from(rank) << 32 | index as u128)
+    }
+
+    #[inline]
+    fn index(self) -> usize {
+        self.0 as u32 as usize
+    }
+}
 
 /// Records that follow each other in the log.
 pub(super) struct Batch {
@@ -156,56 +172,46 @@ impl<'a> Bindings<'a> {
     }
 
     #[inline(always)]
-    fn place(&self, start: usize) -> Result<Place<'a>> {
+    fn place(&self, start: usize, index: usize) -> Result<Place> {
         let Write { table, action } = self.write(start)?;
-        let key = action.key().unwrap_or_default();
-        Ok((table.id, table.method.rank(key), key))
+        Ok(Place::new(table.id, table.method.rank(action.key().unwrap_or_default()), index))
     }
 
-    /// Up to `count` ranges that cover all places, and have about equal shares of the actions at `starts`.
-    fn stretches(
-        &self,
-        starts: &[usize],
-        count: usize,
-    ) -> Result<Vec<impl RangeBounds<Place<'a>> + use<'a>>> {
+    /// Up to `count` ranges that cover all places, and have about equal shares of the actions at
+    /// `starts`. No key is in two.
+    fn stretches(&self, starts: &[usize], count: usize) -> Result<Vec<Range<Place>>> {
         let count = count.min(starts.len() / MIN_STRETCH).max(1);
         let sample = starts.iter().step_by(starts.len() / SAMPLE + 1);
-        let mut sample = sample.map(|&start| self.place(start)).collect::<Result<Vec<_>>>()?;
+        let mut sample = sample.map(|&start| self.place(start, 0)).collect::<Result<Vec<_>>>()?;
         sample.sort_unstable();
-        let border =
-            |stretch: usize| sample.get(stretch * sample.len() / count).filter(|_| stretch > 0);
-        let bounds = |stretch| {
-            (
-                border(stretch).copied().map_or(Bound::Unbounded, Bound::Included),
-                border(stretch + 1).copied().map_or(Bound::Unbounded, Bound::Excluded),
-            )
+        let border = |stretch: usize| match stretch {
+            0 => Place::default(),
+            _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(Place::PAST_ALL),
         };
-        Ok((0..count).map(bounds).collect())
+        Ok((0..count).map(|stretch| border(stretch)..border(stretch + 1)).collect())
     }
 
-    /// Installs those of the actions at `starts` that are in `stretch`: by table and rank, and else in
-    /// their order.
+    /// Installs those of the actions at `starts` that are in `stretch`, in the order of their places.
     fn install(
         &self,
         pages: &BufferManager,
         starts: &[usize],
-        stretch: impl RangeBounds<Place<'a>>,
+        stretch: Range<Place>,
     ) -> Result<()> {
-        // One number sorts several times faster than a tuple. Tables whose ids end alike may mix.
-        let mut order = Vec::with_capacity(starts.len());
+        let (mut order, mut len) = (vec![Place::default(); starts.len()], 0);
         for (index, &start) in starts.iter().enumerate() {
-            let place @ (table, rank, _) = self.place(start)?;
-            if stretch.contains(&place) {
-                order.push(u128::from(table.0) << 96 | u128::from(rank) << 32 | index as u128);
-            }
+            // A branch here would be mispredicted every other time.
+            order[len] = self.place(start, index)?;
+            len += usize::from((stretch.start <= order[len]) & (order[len] < stretch.end));
         }
+        order.truncate(len);
         order.sort_unstable();
 
         let (step, mut group) = (pages.step()?, Vec::with_capacity(MAX_BATCH));
         for members in order.chunks(MAX_BATCH) {
             group.clear();
             for &member in members {
-                group.push(self.write(starts[member as u32 as usize])?);
+                group.push(self.write(starts[member.index()])?);
             }
             prefetch(&group)?;
             for &write in &group {

@@ -1,7 +1,7 @@
 //! How long opening takes: after a clean close, against the size of the data; and after a crash,
 //! against the speed at which the log was written.
 //!
-//! `cargo bench -p tercet --bench restart [-- open|replay]`
+//! `cargo bench -p tercet-bench --bench restart [-- open|replay]`
 
 use std::error::Error;
 use std::process::Command;

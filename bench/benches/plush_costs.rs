@@ -1,6 +1,6 @@
 //! What Plush costs in writes, reads and space, as counts that do not depend on the machine's speed.
 //!
-//! `cargo bench -p tercet --bench plush_costs -- [pmem] [ssd] [reads] [space] [churn]`
+//! `cargo bench -p tercet-bench --bench plush_costs -- [pmem] [ssd] [reads] [space] [churn]`
 
 use std::error::Error;
 use std::ops::Range;
