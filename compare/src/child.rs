@@ -30,7 +30,7 @@ pub fn perform(job: &Job, stop: &AtomicBool) -> Result<Outcome> {
         .stdout(output.try_clone()?)
         .spawn()
         .context("cannot start a process")?;
-    let timed = job.trial.as_ref().map_or(Duration::ZERO, |trial| trial.length + trial.warm_up);
+    let timed = job.trial.as_ref().map_or(Duration::ZERO, |trial| 5 * trial.length);
     let (start, limit) = (Instant::now(), PATIENCE.mul_f64(job.setup.data.scale.max(1.0)) + timed);
     let status = loop {
         if let Some(status) = child.try_wait()? {

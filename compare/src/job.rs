@@ -31,6 +31,8 @@ pub struct Trial {
     pub threads: u32,
     pub length: Duration,
     pub warm_up: Duration,
+    /// Whether it is prolonged until it includes a checkpoint.
+    pub awaits_checkpoint: bool,
     /// Whether the engine's cache is filled first.
     pub preloads: bool,
     /// Whether TPC-C's consistency is checked afterwards.
@@ -94,6 +96,10 @@ impl Job {
 }
 
 impl Work {
+    pub fn only_puts(self) -> bool {
+        matches!(self, Self::Ycsb(Mix::Update | Mix::Insert))
+    }
+
     pub fn writes(self) -> bool {
         !matches!(self, Self::Ycsb(Mix::Get | Mix::GetMany | Mix::Scan | Mix::Core('c')))
     }

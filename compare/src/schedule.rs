@@ -17,7 +17,7 @@ use crate::engines::{self, Durability, Engine, Setup};
 use crate::job::{Job, Outcome, Trial};
 use crate::options::Options;
 use crate::report::{Progress, Sample};
-use crate::rows::Row;
+use crate::rows::{Metric, Row};
 use crate::scratch::{self, Scratch};
 
 /// The untimed start of a measurement, as a share of `--seconds`.
@@ -125,12 +125,18 @@ impl Schedule<'_> {
         if data.set == DataSet::Cold {
             scratch::uncache(&dir)?;
         }
+        let uses_cache = match engine {
+            Engine::Idle => false,
+            Engine::Rocksdb | Engine::Fjall => !row.work.only_puts(),
+            _ => true,
+        };
         let trial = Trial {
             work: row.work,
             threads: row.threads.unwrap_or(options.threads),
             length: Duration::from_secs_f64(options.seconds * row.stretch),
             warm_up: Duration::from_secs_f64(options.seconds * WARM_UP),
-            preloads: data.set != DataSet::Cold && engine != Engine::Idle,
+            awaits_checkpoint: row.metric == Metric::Tail && engine.is_tercet(),
+            preloads: data.set != DataSet::Cold && uses_cache,
             checks: round == 1,
             sampling: row.sampling(),
             seed: round.into(),
