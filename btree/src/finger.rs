@@ -75,6 +75,11 @@ impl Finger<'_> {
         Node::new(page).ok().filter(|node| node.header.is_leaf() && node.covers(key))
     }
 
+    /// Makes the next lookup descend.
+    pub(crate) fn lift(&self) {
+        self.place.is_repeated.store(false, Relaxed);
+    }
+
     /// Notes where a descent has ended.
     #[inline(always)]
     pub(crate) fn put_on(&self, leaf: &Node<'_>) {

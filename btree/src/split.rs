@@ -31,6 +31,8 @@ impl BTree {
     /// Compacts or splits one node on the way to `key`, whose leaf had no room for `size` bytes.
     #[inline(never)]
     pub(crate) fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
+        // In a damaged tree the finger may be on another leaf, which would never get its room.
+        self.fingers.own().lift();
         let mut next = Some(Want { level: 0, size });
         while let Some(want) = next {
             next = retry(|| self.try_make_room(step, key, want))?;

@@ -17,7 +17,8 @@ pub fn perform(job: &Job) -> Result<Outcome> {
     match &job.trial {
         None => fio.arg("--create_only=1"),
         Some(trial) => fio
-            .arg("--time_based")
+            .args(["--time_based", "--group_reporting"])
+            .arg(format!("--numjobs={}", trial.threads))
             .arg(format!("--runtime={}ms", trial.length.as_millis()))
             .arg(format!("--ramp_time={}ms", trial.warm_up.as_millis())),
     };

@@ -47,6 +47,9 @@ pub trait FileSystem: Send + Sync + Debug {
     /// process or another.
     fn lock_dir(&self, dir: &Path, kind: LockKind) -> Result<Option<DirLock>>;
 
+    /// The bytes that files in `dir` can still grow by.
+    fn free_space(&self, dir: &Path) -> Result<u64>;
+
     /// An unpredictable number; in the simulation, one that follows from the seed.
     fn random(&self) -> u64;
 }

@@ -10,9 +10,9 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tercet_ycsb::{Control, Operation, Phase, Properties, Report, Store, Workload};
 
-use self::records::{load, preload};
+use self::records::{load, preload, spot_check};
 use crate::data::{Data, DataSet};
-use crate::engines::Upkeep;
+use crate::engines::{Engine, Upkeep};
 use crate::job::{Job, Latency, Outcome, Trial, Work};
 
 /// How many times its length a measurement may take while it waits for a checkpoint.
@@ -59,6 +59,9 @@ pub fn perform(job: &Job, store: &impl Store, engine: &impl Upkeep) -> Result<Ou
 
     if trial.preloads {
         preload(&table, job.setup.data.records(), store, engine)?;
+    }
+    if job.setup.engine != Engine::Idle {
+        spot_check(&table, job.setup.data.records(), store, *mix == Mix::Scan)?;
     }
     // It would leave a faster engine with a larger table.
     if *mix != Mix::Insert {

@@ -5,7 +5,7 @@ use std::panic::resume_unwind;
 use std::thread;
 
 use anyhow::{Result, anyhow, ensure};
-use tercet_ycsb::{Client, Put, Store, Workload};
+use tercet_ycsb::{Client, Get, Part, Put, Store, Workload};
 
 use crate::engines::Upkeep;
 
@@ -14,6 +14,9 @@ const LOAD_BATCH: usize = 4 << 20;
 
 /// The rows in one scan of a pass over the table.
 const PASS_STEP: usize = 4096;
+
+/// The records that a spot check reads with each call.
+const SPOTS: u64 = 64;
 
 /// Stores the driver's keys in ascending order, which is every engine's fastest way.
 pub fn load(table: &Workload, records: u64, store: &impl Store) -> Result<()> {
@@ -64,12 +67,27 @@ pub fn preload(
         audit.right = audits.iter().map(|part| part.right).sum();
         audit.wrong = audits.iter().map(|part| part.wrong).sum();
     }
-    let Audit { right, wrong, .. } = audit;
-    ensure!(
-        (right, wrong) == (records, 0),
-        "of {records} records, {right} were read back as loaded and {wrong} were not"
-    );
-    Ok(())
+    audit.expect(records)
+}
+
+/// Checks a few records through each of the reading calls that the rows time.
+pub fn spot_check(table: &Workload, records: u64, store: &impl Store, scans: bool) -> Result<()> {
+    let (mut audit, mut client) = (Audit::new(table), store.client().map_err(failure)?);
+    let get = |spot: u64| Get { key: table.key(spot * records / SPOTS), part: Part::Whole };
+    let gets: Vec<_> = (0..SPOTS).map(get).collect();
+    for Get { key, part } in &gets {
+        client.read(key, *part, |value| audit.check(key, value)).map_err(failure)?;
+    }
+    client
+        .read_many(&gets, |index, value| audit.check(&gets[index].key, value))
+        .map_err(failure)?;
+    let scanned = if scans { SPOTS.min(records) } else { 0 };
+    if scans {
+        client
+            .scan(&[0], scanned as usize, |key, value| audit.check(key, value))
+            .map_err(failure)?;
+    }
+    audit.expect(2 * SPOTS + scanned)
 }
 
 /// Counts the records that are as they were loaded, and the others.
@@ -111,6 +129,15 @@ impl Audit {
         Ok(audit)
     }
 
+    fn expect(&self, records: u64) -> Result<()> {
+        let Self { right, wrong, .. } = *self;
+        ensure!(
+            (right, wrong) == (records, 0),
+            "of {records} records, {right} were read back as loaded and {wrong} were not"
+        );
+        Ok(())
+    }
+
     fn check(&mut self, key: &[u8], value: &[u8]) {
         fill(key, &mut self.expected);
         *(if value == self.expected { &mut self.right } else { &mut self.wrong }) += 1;
@@ -146,8 +173,10 @@ mod tests {
             load(&table, data.records(), &store).unwrap();
             assert_eq!(verdict(), Ok(()));
 
-            let (mut client, key) = (store.client().unwrap(), table.key(7));
+            let (mut client, key) = (store.client().unwrap(), table.key(0));
+            assert!(spot_check(&table, data.records(), &store, true).is_ok());
             client.modify(&key, |value| value[3] ^= 1).unwrap();
+            assert!(spot_check(&table, data.records(), &store, false).is_err());
             assert!(verdict().unwrap_err().contains("and 1 were not"));
             client.delete(&key).unwrap();
             assert!(verdict().unwrap_err().contains(&format!("{} were read", data.records() - 1)));

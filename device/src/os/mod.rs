@@ -81,6 +81,10 @@ impl FileSystem for OsFileSystem {
         Ok(descriptor.try_lock(kind).context("lock", dir)?.then(|| DirLock::new(descriptor)))
     }
 
+    fn free_space(&self, dir: &Path) -> Result<u64> {
+        open_dir(dir).and_then(|dir| sys::free_space(&dir)).context("inspect", dir)
+    }
+
     fn random(&self) -> u64 {
         // The hasher's keys come from the kernel. Its input sets a forked child apart.
         RandomState::new().hash_one((process::id(), SystemTime::now()))

@@ -57,6 +57,16 @@ pub(super) fn file_size_limit() -> u64 {
     limit.rlim_cur
 }
 
+/// The bytes that an unprivileged user can still take on the file's file system.
+pub(super) fn free_space(file: &File) -> io::Result<u64> {
+    let mut status = std::mem::MaybeUninit::<libc::statvfs>::uninit();
+    // SAFETY: the pointer is to room for a `statvfs`.
+    call(|| unsafe { libc::fstatvfs(file.as_raw_fd(), status.as_mut_ptr()) } as isize)?;
+    // SAFETY: the call has succeeded, and so has filled it.
+    let status = unsafe { status.assume_init() };
+    Ok(status.f_bavail.saturating_mul(status.f_frsize))
+}
+
 /// The kernel's `struct statx`, which not every C library declares.
 #[derive(FromZeros)]
 #[repr(C, align(8))]

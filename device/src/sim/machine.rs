@@ -228,12 +228,16 @@ impl Machine {
     fn grow(&mut self, id: FileId, len: usize) -> io::Result<()> {
         let added = len.saturating_sub(self.contents(id).len()) as u64;
         if added > 0 {
-            if self.capacity.is_some_and(|capacity| added > capacity.saturating_sub(self.used())) {
+            if added > self.free_space() {
                 return Err(errno(libc::ENOSPC));
             }
             self.contents(id).set_len(len);
         }
         Ok(())
+    }
+
+    pub(super) fn free_space(&self) -> u64 {
+        self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.used()))
     }
 
     fn used(&self) -> u64 {

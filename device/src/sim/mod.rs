@@ -239,6 +239,10 @@ impl FileSystem for SimFileSystem {
         Ok(lock.try_lock(kind).then(|| DirLock::new(lock)))
     }
 
+    fn free_space(&self, _dir: &Path) -> Result<u64> {
+        Ok(self.machine().free_space())
+    }
+
     fn random(&self) -> u64 {
         self.machine().rng.u64(..)
     }

@@ -164,6 +164,7 @@ fn a_read_only_file_never_changes(fs: &dyn FileSystem, root: &Path) {
         mapping.prefault(0, 4).unwrap();
         mapping.region().write(0, b"n");
         mapping.persist(0, 4).unwrap();
+        mapping.release(0, 4);
         assert_eq!(to_vec(mapping.region()), b"name");
     }
     assert_eq!(contents(fs, &path), b"same");
@@ -286,6 +287,8 @@ fn mappings_share_the_file_and_outlive_it(fs: &dyn FileSystem, root: &Path) {
         mapping.stream(0, Region::from(&mut model[..BLOCK + 64]));
         mapping.fence();
         mapping.region().write(BLOCK + 64, &model[BLOCK + 64..]);
+        mapping.release(BLOCK, 2 * BLOCK);
+        assert!(to_vec(mapping.region().slice(0, 3 * BLOCK)) == model);
         mapping.persist(BLOCK + 64, 2 * BLOCK - 64).unwrap();
         mapping.persist(5, 0).unwrap();
         assert!(contents(fs, &path) == model);

@@ -55,7 +55,7 @@ struct Head {
     position: Position,
     /// The bytes of each half that are allocated.
     allocated: [usize; 2],
-    /// The bytes of each half that were filled, and are still in the page tables.
+    /// The bytes of each half that partitions have taken, and that are still in the page tables.
     mapped: [Range<usize>; 2],
 }
 
@@ -217,7 +217,8 @@ impl Log {
 
     fn sync(&self) -> Result<()> {
         let last = self.last();
-        let cut = self.release_filled();
+        self.release_filled();
+        let cut = self.head.lock().position;
         let durable = self.durable.load(Relaxed);
         for (generation, has_news) in
             [(cut.generation + 1, durable < cut.sequence), (cut.generation, true)]
@@ -231,18 +232,31 @@ impl Log {
     }
 
     /// Unmaps the long stretches that writers have left behind, which makes syncing them several times
-    /// cheaper. Gives the last cut.
-    fn release_filled(&self) -> Position {
-        let mut head = self.head.lock();
+    /// cheaper.
+    fn release_filled(&self) {
         let take = |mapped: &mut Range<usize>| {
             (mapped.len() >= MIN_RELEASE).then(|| std::mem::replace(mapped, mapped.end..mapped.end))
         };
-        let (filled, cut) = (head.mapped.each_mut().map(take), head.position);
-        drop(head);
-        for (half, filled) in self.media.halves.iter().zip(filled) {
-            filled.inspect(|filled| half.mapping.release(half.start + filled.start, filled.len()));
+        let taken = self.head.lock().mapped.each_mut().map(take);
+        for (number, taken) in taken.into_iter().enumerate() {
+            let (half, Some(Range { mut start, end })) = (&self.media.halves[number], taken) else {
+                continue;
+            };
+            // Before Linux 6.2, a store that races with unmapping its page may never be written back.
+            let open_unit = |partition: &CachePadded<Partition>| {
+                let extent = partition.extent.lock();
+                (extent.generation.half == number && extent.next < extent.end)
+                    .then(|| extent.end - UNIT)
+            };
+            let mut open: Vec<_> = self.partitions.iter().filter_map(open_unit).collect();
+            open.sort_unstable();
+            for unit in open.into_iter().filter(|&unit| unit < end).chain([end]) {
+                if start < unit {
+                    half.mapping.release(half.start + start, unit - start);
+                }
+                start = start.max(unit + UNIT);
+            }
         }
-        cut
     }
 
     /// Begins the next generation, while no commit is under way, and says where it begins.

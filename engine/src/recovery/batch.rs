@@ -1,9 +1,9 @@
 //! Replaying many commits at once.
 //!
 //! Nobody reads the database yet, and checkpoints fall only between batches. So of the log's order
-//! only that of each key matters. A batch is sorted, which makes it pass over each page once, and
-//! its stretches of keys are installed side by side. An action that is not about one key waits for
-//! all before it.
+//! only that of each key matters. A batch is sorted by rank, which brings the keys of a page together
+//! unless they share their first eight bytes with many others, and its stretches are installed side by
+//! side. An action that is not about one key waits for all before it.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -23,28 +23,39 @@ const MAX_ACTIONS: usize = 1 << 15;
 /// A batch takes no more records once it has this many bytes for each action that it may hold.
 const BYTES_PER_ACTION: usize = 256;
 
-/// The fewest actions that are worth a thread.
+/// The fewest actions that are worth a stretch.
 const MIN_STRETCH: usize = 64;
+
+/// With several stretches for each thread, they all finish at about the same time.
+const STRETCHES_PER_THREAD: usize = 4;
 
 /// The actions that are looked at to cut a batch into even stretches.
 const SAMPLE: usize = 256;
 
-/// Where an action comes in a sorted batch: its table, its key's rank, and its index among the starts.
-/// One number sorts several times faster than a tuple. Tables whose ids end alike may mix.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+/// Where an action comes in a sorted batch: by its table, its key's rank, and where it starts. One number
+/// sorts several times faster than a tuple. Tables whose ids end alike may mix.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Place(u128);
 
 impl Place {
-    const PAST_ALL: Self = Self(u128::MAX);
+    const START_BITS: u32 = 48;
 
     #[inline]
-    fn new(table: TableId, rank: u64, index: usize) -> Self {
-        Self(u128::from(table.0) << 96 | u128::from(rank) << 32 | index as u128)
+    fn new(table: TableId, rank: u64, start: usize) -> Self {
+        Self(
+            (u128::from(table.0) << u64::BITS | u128::from(rank)) << Self::START_BITS
+                | start as u128,
+        )
     }
 
     #[inline]
-    fn index(self) -> usize {
-        self.0 as u32 as usize
+    fn start(self) -> usize {
+        (self.0 % (1 << Self::START_BITS)) as usize
+    }
+
+    /// The first place of the same rank.
+    fn of_rank(self) -> Self {
+        Self(self.0 - self.start() as u128)
     }
 }
 
@@ -60,10 +71,18 @@ pub(super) struct Batch {
     pub(super) progress: (u64, u64),
 }
 
+/// How a batch is applied.
+#[derive(Clone, Copy)]
+pub(super) enum Order {
+    Sorted(Crew),
+    /// As it was logged, which takes no more pages than the commits reserved.
+    Logged,
+}
+
 /// Some of a batch's bytes.
 enum Part {
-    /// Actions on single keys, by where each starts.
-    Keys(Vec<usize>),
+    /// Actions on single keys.
+    Keys(Vec<Place>),
     /// One action of another kind.
     Sweep(usize),
 }
@@ -83,9 +102,15 @@ impl Batch {
     }
 
     /// Replaces the records with the log's next ones.
-    pub(super) fn refill(&mut self, replay: &mut Replay<'_>, spills: &Spills) -> Result<()> {
-        let (mut record, mut actions) = (Vec::new(), 0);
+    pub(super) fn refill(
+        &mut self,
+        replay: &mut Replay<'_>,
+        spills: &Spills,
+        catalog: &Catalog,
+    ) -> Result<()> {
+        let (mut record, mut actions, tables) = (Vec::new(), 0, catalog.tables());
         self.bytes.clear();
+        self.bytes.shrink_to(2 * self.capacity * BYTES_PER_ACTION);
         self.parts.clear();
         while actions < self.capacity
             && self.bytes.len() < self.capacity * BYTES_PER_ACTION
@@ -93,44 +118,111 @@ impl Batch {
         {
             self.position = replay.position();
             spills.resolve(&mut record)?;
-            actions += self.add(&record)?;
+            actions += self.add(&record, &tables)?;
         }
         self.progress = replay.progress();
         Ok(())
     }
 
-    /// Adds a record, and counts its actions.
+    /// Adds a record, and counts its actions. Keys of a table that is not among `tables` yet all get
+    /// one rank, and so stay in their order.
     #[inline]
-    fn add(&mut self, mut record: &[u8]) -> Result<usize> {
+    fn add(&mut self, mut record: &[u8], tables: &Tables) -> Result<usize> {
         self.bytes.extend_from_slice(record);
         let mut actions = 0;
         while !record.is_empty() {
             let start = self.bytes.len() - record.len();
-            let (_, action) = Action::decode(&mut record).ok_or_else(|| self.nonsense())?;
-            match (action.key(), self.parts.last_mut()) {
+            let (id, action) = Action::decode(&mut record).ok_or_else(|| self.nonsense())?;
+            let rank = |key| tables.get(&id).map_or(0, |table| table.method.rank(key));
+            match (action.key().map(|key| Place::new(id, rank(key), start)), self.parts.last_mut())
+            {
                 (None, _) => self.parts.push(Part::Sweep(start)),
-                (_, Some(Part::Keys(starts))) if starts.len() < MAX_ACTIONS => starts.push(start),
-                _ => self.parts.push(Part::Keys(vec![start])),
+                (Some(place), Some(Part::Keys(places))) if places.len() < MAX_ACTIONS => {
+                    places.push(place)
+                }
+                (Some(place), _) => self.parts.push(Part::Keys(vec![place])),
             }
             actions += 1;
         }
         Ok(actions)
     }
 
+    /// The most bytes of pages that sorting can add: a put may overtake the delete that made room for it.
+    pub(super) fn most_growth(&self) -> u64 {
+        let actions = self
+            .parts
+            .iter()
+            .map(|part| if let Part::Keys(places) = part { places.len() } else { 0 });
+        (actions.sum::<usize>() * PAGE_SIZE + 2 * self.bytes.len()) as u64
+    }
+
     /// Puts the records on the pages.
-    pub(super) fn apply(&self, pages: &BufferManager, catalog: &Catalog, crew: Crew) -> Result<()> {
-        self.parts.iter().try_for_each(|part| {
-            let bound = &Bindings { batch: self, catalog, tables: &catalog.tables() };
-            match part {
-                Part::Sweep(start) => {
-                    install(catalog, &pages.step()?, bound.write(*start)?, 0).map(drop)
-                }
-                Part::Keys(starts) => {
-                    let job = |stretch| move || bound.install(pages, starts, stretch);
-                    crew.share(bound.stretches(starts, crew.size())?.into_iter().map(job))
-                }
+    pub(super) fn apply(
+        &self,
+        pages: &BufferManager,
+        catalog: &Catalog,
+        order: Order,
+    ) -> Result<()> {
+        self.parts.iter().try_for_each(|part| match (part, order) {
+            (Part::Sweep(start), _) => {
+                let tables = catalog.tables();
+                install(catalog, &pages.step()?, self.write(*start, catalog, &tables)?, 0).map(drop)
+            }
+            (Part::Keys(places), Order::Logged) => self.install(pages, catalog, places),
+            (Part::Keys(places), Order::Sorted(crew)) => {
+                let install = |stretch: Range<Place>| {
+                    let mut places: Vec<_> =
+                        places.iter().copied().filter(|place| stretch.contains(place)).collect();
+                    places.sort_unstable();
+                    self.install(pages, catalog, &places)
+                };
+                let stretches = stretches(places, crew.size() * STRETCHES_PER_THREAD);
+                crew.share(stretches.into_iter().map(|stretch| || install(stretch)))
             }
         })
+    }
+
+    fn install(&self, pages: &BufferManager, catalog: &Catalog, places: &[Place]) -> Result<()> {
+        let (step, tables) = (pages.step()?, catalog.tables());
+        let mut group = Vec::with_capacity(MAX_BATCH);
+        for places in places.chunks(MAX_BATCH) {
+            // The bytes are scattered, and mostly in the cache of the core that read them.
+            places
+                .iter()
+                .for_each(|place| tercet_device::prefetch_line(&self.bytes[place.start()]));
+            group.clear();
+            for place in places {
+                group.push(self.write(place.start(), catalog, &tables)?);
+            }
+            prefetch(&group)?;
+            for &write in &group {
+                install(catalog, &step, write, 0)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The action at `start`, with its table, which must be able to take it.
+    #[inline(always)]
+    fn write<'a>(
+        &'a self,
+        start: usize,
+        catalog: &'a Catalog,
+        tables: &'a Tables,
+    ) -> Result<Write<'a>> {
+        let (id, action) =
+            Action::decode(&mut &self.bytes[start..]).ok_or_else(|| self.nonsense())?;
+        let table = match action {
+            Action::Create { id, .. } => Some(&catalog.own).filter(|_| id >= catalog.next_id()),
+            _ => tables.get(&id).map(|table| &**table).filter(|table| table.exists()),
+        };
+        let table = table.filter(|table| match action {
+            Action::DeleteRange { .. } => table.index.is_ordered(),
+            _ => action.key().is_none_or(|key| table.index.key_lens().contains(&key.len())),
+        });
+        table
+            .map(|table| Write { table, action })
+            .ok_or_else(|| self.reject("does not fit the tables"))
     }
 
     fn nonsense(&self) -> Error {
@@ -144,80 +236,15 @@ impl Batch {
     }
 }
 
-/// A batch, with the tables as they are at one of its parts.
-struct Bindings<'a> {
-    batch: &'a Batch,
-    catalog: &'a Catalog,
-    tables: &'a Tables,
-}
-
-impl<'a> Bindings<'a> {
-    /// The action at `start`, with its table, which must be able to take it.
-    #[inline(always)]
-    fn write(&self, start: usize) -> Result<Write<'a>> {
-        let Self { batch, catalog, tables } = *self;
-        let (id, action) =
-            Action::decode(&mut &batch.bytes[start..]).ok_or_else(|| batch.nonsense())?;
-        let table = match action {
-            Action::Create { id, .. } => Some(&catalog.own).filter(|_| id >= catalog.next_id()),
-            _ => tables.get(&id).map(|table| &**table).filter(|table| table.exists()),
-        };
-        let table = table.filter(|table| match action {
-            Action::DeleteRange { .. } => table.index.is_ordered(),
-            _ => action.key().is_none_or(|key| table.index.key_lens().contains(&key.len())),
-        });
-        table
-            .map(|table| Write { table, action })
-            .ok_or_else(|| batch.reject("does not fit the tables"))
-    }
-
-    #[inline(always)]
-    fn place(&self, start: usize, index: usize) -> Result<Place> {
-        let Write { table, action } = self.write(start)?;
-        Ok(Place::new(table.id, table.method.rank(action.key().unwrap_or_default()), index))
-    }
-
-    /// Up to `count` ranges that cover all places, and have about equal shares of the actions at
-    /// `starts`. No key is in two.
-    fn stretches(&self, starts: &[usize], count: usize) -> Result<Vec<Range<Place>>> {
-        let count = count.min(starts.len() / MIN_STRETCH).max(1);
-        let sample = starts.iter().step_by(starts.len() / SAMPLE + 1);
-        let mut sample = sample.map(|&start| self.place(start, 0)).collect::<Result<Vec<_>>>()?;
-        sample.sort_unstable();
-        let border = |stretch: usize| match stretch {
-            0 => Place::default(),
-            _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(Place::PAST_ALL),
-        };
-        Ok((0..count).map(|stretch| border(stretch)..border(stretch + 1)).collect())
-    }
-
-    /// Installs those of the actions at `starts` that are in `stretch`, in the order of their places.
-    fn install(
-        &self,
-        pages: &BufferManager,
-        starts: &[usize],
-        stretch: Range<Place>,
-    ) -> Result<()> {
-        let (mut order, mut len) = (vec![Place::default(); starts.len()], 0);
-        for (index, &start) in starts.iter().enumerate() {
-            // A branch here would be mispredicted every other time.
-            order[len] = self.place(start, index)?;
-            len += usize::from((stretch.start <= order[len]) & (order[len] < stretch.end));
-        }
-        order.truncate(len);
-        order.sort_unstable();
-
-        let (step, mut group) = (pages.step()?, Vec::with_capacity(MAX_BATCH));
-        for members in order.chunks(MAX_BATCH) {
-            group.clear();
-            for &member in members {
-                group.push(self.write(starts[member.index()])?);
-            }
-            prefetch(&group)?;
-            for &write in &group {
-                install(self.catalog, &step, write, 0)?;
-            }
-        }
-        Ok(())
-    }
+/// Up to `count` ranges that have about equal shares of `places`, and all of them. No key is in two.
+fn stretches(places: &[Place], count: usize) -> Vec<Range<Place>> {
+    let count = count.min(places.len() / MIN_STRETCH).max(1);
+    let mut sample: Vec<_> =
+        places.iter().step_by(places.len() / SAMPLE + 1).map(|place| place.of_rank()).collect();
+    sample.sort_unstable();
+    let border = |stretch: usize| match stretch {
+        0 => Place(0),
+        _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(Place(u128::MAX)),
+    };
+    (0..count).map(|stretch| border(stretch)..border(stretch + 1)).collect()
 }

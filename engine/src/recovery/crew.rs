@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use parking_lot::Mutex;
 use tercet_bufmgr::{Error, Result};
 
-/// The most threads that replay the log. One thread reads it, and cannot keep more busy.
+/// The most threads that install the log. One more reads it, and could not keep more busy.
 const MAX_THREADS: usize = 8;
 
 /// How many threads may work at once, the calling one included.

@@ -9,10 +9,10 @@ mod crew;
 use std::path::Path;
 use std::sync::Arc;
 
-use tercet_bufmgr::{BufferManager, Error, Need, PageId, Result, Store};
+use tercet_bufmgr::{BufferManager, Error, Need, PAGE_SIZE, PageId, Result, Store};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use self::batch::Batch;
+use self::batch::{Batch, Order};
 use self::crew::Crew;
 use crate::Builder;
 use crate::catalog::{Catalog, TableId};
@@ -85,7 +85,7 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     };
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);
 
-    replay_all(&mut replay, &spills, &pages, &catalog, options)?;
+    replay_all(&mut replay, &spills, &pages, &catalog, options, dir)?;
     let sequence = replay.position().sequence;
     Ok(Recovered { pages, catalog, media, spills, sequence })
 }
@@ -97,15 +97,26 @@ fn replay_all(
     pages: &BufferManager,
     catalog: &Catalog,
     options: &Builder,
+    dir: &Path,
 ) -> Result<()> {
     let [mut batch, mut next] = [(); 2].map(|()| Batch::new(replay, options.config.dram));
     let crew = if options.background { Crew::for_this_machine() } else { Crew::ALONE };
     let (mut done, mut reported) = (0, 0);
-    batch.refill(replay, spills)?;
+    batch.refill(replay, spills, catalog)?;
+    // The files have room for the log in its own order. Any other order needs free space to spare.
+    let mut spare = options.fs.free_space(dir).unwrap_or(0);
     while batch.progress.0 > done {
+        let (order, pages_before) = (
+            if batch.most_growth() <= spare { Order::Sorted(crew) } else { Order::Logged },
+            pages.pages_in_use(),
+        );
         let jobs: [&mut (dyn FnMut() -> Result<()> + Send); 2] =
-            [&mut || batch.apply(pages, catalog, crew), &mut || next.refill(replay, spills)];
+            [&mut || batch.apply(pages, catalog, order), &mut || {
+                next.refill(replay, spills, catalog)
+            }];
         crew.share(jobs.into_iter())?;
+        spare = spare
+            .saturating_sub(pages.pages_in_use().saturating_sub(pages_before) * PAGE_SIZE as u64);
         if pages.checkpoint_need() >= Need::Urgent {
             pages.checkpoint(|| State::new(catalog, batch.position).as_bytes().to_vec())?;
         }

@@ -207,3 +207,72 @@ fn the_call_that_crosses_the_size_limit_fails_and_the_rest_commits() {
     tx.commit().unwrap();
     assert_eq!(table.iter().count(), fitting);
 }
+
+#[test]
+fn a_batch_of_gets_shows_own_writes_and_its_keys_count_as_read() {
+    let (db, _dir) = rig::database();
+    let key = |number: u64| number.to_be_bytes();
+    for &index in Index::ALL {
+        let table = db.table(index.name(), index).unwrap();
+        table.put_many((0..100).map(|number| (key(number), "stored"))).unwrap();
+        let (tx, mut seen) = (db.begin(), Vec::new());
+        tx.put(&table, key(1), "own").unwrap();
+        tx.delete(&table, key(2)).unwrap();
+        table.put(key(4), "later").unwrap();
+        tx.get_many_with(&table, [0, 1, 2, 3, 4, 100].map(key), |position, value| {
+            seen.push(value.map(|value| String::from_utf8(value.to_vec()).unwrap()));
+            if position == 0 {
+                tx.put(&table, key(3), "meanwhile").unwrap();
+            }
+        })
+        .unwrap();
+        let expected = [Some("stored"), Some("own"), None, Some("meanwhile"), Some("stored"), None];
+        assert!(seen.iter().map(Option::as_deref).eq(expected), "{index}: {seen:?}");
+
+        for (changed, conflicts) in [(70, true), (100, true), (5, false)] {
+            let tx = db.begin();
+            tx.get_many(&table, (6..=100).map(key)).unwrap();
+            tx.put(&table, key(0), "own").unwrap();
+            table.put(key(changed), "later").unwrap();
+            assert_eq!(
+                matches!(tx.commit(), Err(Error::Conflict)),
+                conflicts,
+                "{index}: {changed}"
+            );
+        }
+    }
+}
+
+/// A transaction remembers some of the values that it reads, up to limits of length and number.
+#[test]
+fn what_was_read_whole_or_in_part_is_patched_and_kept_for_snapshots() {
+    let ((db, _dir), mut rng) = (rig::database(), rig::rng());
+    for &index in Index::ALL {
+        let (table, mut model) = (db.table(index.name(), index).unwrap(), Model::new());
+        for keys in [3, 40, 1000, 3, 1000] {
+            let (snapshot, before, tx) = (db.snapshot(), model.clone(), db.begin());
+            let keys: Vec<_> = (0..keys).map(|_| rig::key(index, rng.u64(..600))).collect();
+            for key in &keys {
+                let end = [0, 1, 1024, usize::MAX][rng.usize(..4)];
+                let part = before.get(key).map(|value| value[..end.min(value.len())].to_vec());
+                assert_eq!(tx.get_part(&table, key, ..end).unwrap(), part);
+            }
+            for key in keys {
+                if let Some(last) = model.get_mut(&key).and_then(|value| value.last_mut()) {
+                    *last = rng.u8(..);
+                    let value = &model[&key];
+                    assert!(
+                        tx.patch(&table, &key, value.len() - 1, &value[value.len() - 1..]).unwrap()
+                    );
+                } else {
+                    let value = vec![rng.u8(..); [0, 1, 2, 1024, 1025][rng.usize(..5)]];
+                    tx.put(&table, &key, &value).unwrap();
+                    model.insert(key.clone(), value);
+                }
+                assert_eq!(tx.get(&table, &key).unwrap().as_ref(), model.get(&key));
+            }
+            tx.commit().unwrap();
+            assert!(rig::rows(snapshot.iter(&table)) == before && rig::rows(table.iter()) == model);
+        }
+    }
+}

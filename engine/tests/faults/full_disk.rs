@@ -223,6 +223,23 @@ fn a_database_that_has_filled_its_disk_opens_and_can_be_emptied() {
     }
 }
 
+/// Sorted, the second put would come before the delete that made room for it.
+#[test]
+fn replay_on_a_full_disk_needs_no_more_room_than_the_commits_did() {
+    let (fs, value) = (SimFileSystem::new(0), vec![7; 6 * MIB as usize]);
+    let options = rig::smallest(None).log_size(64 * MIB).dram(6 * MIB);
+    let db = rig::open(&options, &fs).unwrap();
+    let table = rig::table(&db, Index::BTree);
+    table.put("z", &value).unwrap();
+    table.delete("z").unwrap();
+    table.put("a", &value).unwrap();
+
+    let fs = fs.kill();
+    fs.set_capacity(Some(disk_usage(&fs)));
+    let db = rig::open(&options, &fs).unwrap();
+    assert_holds(&rig::table(&db, Index::BTree), &Model::from([(b"a".to_vec(), value)]));
+}
+
 #[test]
 fn real_files_that_cannot_grow_are_an_error_and_no_signal() {
     child::alone(|dir| {
