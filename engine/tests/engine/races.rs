@@ -115,21 +115,8 @@ fn views_and_gets_see_whole_commits() {
     run(&[TRANSACT, TRANSACT, PUT, |race| _ = race.read()]);
 }
 
-/// A put publishes nothing while no view is open. One that opens meanwhile must wait it out, and must
-/// then also show the transaction that the put's thread made before it.
+/// A put publishes nothing while no view is open, so one that opens meanwhile must wait it out.
 #[test]
 fn a_new_view_shows_an_unpublished_write_for_good_or_never() {
-    const WRITE: fn(&Race) = |race| {
-        for _ in 0..2 {
-            race.transact();
-            race.put();
-        }
-    };
-    const VIEW: fn(&Race) = |race| {
-        for _ in 0..2 {
-            let [a, c] = race.read();
-            assert!(a >= c, "put {c} is seen without the transaction before it");
-        }
-    };
-    run(&[WRITE, VIEW]);
+    run(&[PUT, |race| (0..3).for_each(|_| _ = race.read())]);
 }

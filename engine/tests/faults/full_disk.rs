@@ -223,15 +223,16 @@ fn a_database_that_has_filled_its_disk_opens_and_can_be_emptied() {
     }
 }
 
-/// Sorted, the second put would come before the delete that made room for it.
+/// Sorted, the last put would come before the deletes that made room for it.
 #[test]
 fn replay_on_a_full_disk_needs_no_more_room_than_the_commits_did() {
-    let (fs, value) = (SimFileSystem::new(0), vec![7; 6 * MIB as usize]);
-    let options = rig::smallest(None).log_size(64 * MIB).dram(6 * MIB);
+    let (fs, value) = (SimFileSystem::new(0), vec![7; 8 * MIB as usize]);
+    let options = rig::smallest(None).log_size(128 * MIB).dram(3 * MIB);
     let db = rig::open(&options, &fs).unwrap();
     let table = rig::table(&db, Index::BTree);
-    table.put("z", &value).unwrap();
-    table.delete("z").unwrap();
+    (0..44).for_each(|number| table.put([b'z', number], &value[..256 << 10]).unwrap());
+    (0..44).for_each(|number| table.delete([b'z', number]).unwrap());
+    assert_eq!(db.stats().unwrap().counters.get(tercet::Counter::Checkpoints), 1);
     table.put("a", &value).unwrap();
 
     let fs = fs.kill();
