@@ -30,6 +30,7 @@ mod background;
 mod catalog;
 mod check;
 mod commit;
+mod crew;
 mod database;
 mod engine;
 mod error;

@@ -6,12 +6,15 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::Path;
 
+use parking_lot::Mutex;
 use tercet_bufmgr::{Error, Result};
 use tercet_device::log::{self, HEADER_SIZE, Header};
 
 use super::media::{Generation, Media, Position, Revocation, Stamp, UNIT};
+use crate::crew::Crew;
 
 /// After this many units without a record, only the start of each further unit is looked at.
 const SEARCHED_UNITS: usize = 32;
@@ -52,11 +55,12 @@ struct Survey {
     present: Vec<u64>,
     /// The last commit that some record says was durable.
     durable: u32,
+    void: BTreeSet<u32>,
 }
 
 impl<'a> Replay<'a> {
     /// Finds the commits after `checkpoint`, changing nothing.
-    pub(crate) fn new(media: &'a Media, checkpoint: Position) -> Result<Self> {
+    pub(crate) fn new(media: &'a Media, checkpoint: Position, crew: Crew) -> Result<Self> {
         let mut replay = Self {
             media,
             checkpoint,
@@ -71,10 +75,20 @@ impl<'a> Replay<'a> {
         if checkpoint.run == 0 {
             return Ok(replay);
         }
-        let mut survey = Survey { present: vec![1], ..Survey::default() };
-        for generation in [checkpoint.generation, checkpoint.generation.wrapping_add(1)] {
-            replay.survey(generation, &mut survey);
-        }
+        let survey = Mutex::new(Survey { present: vec![1], ..Survey::default() });
+        let generations = [checkpoint.generation, checkpoint.generation + 1].into_iter();
+        let pieces: Vec<_> =
+            generations.flat_map(|generation| replay.pieces(generation, crew.jobs())).collect();
+        let job = |(generation, bytes)| {
+            let (replay, survey) = (&replay, &survey);
+            move || {
+                let found = replay.survey(generation, bytes);
+                survey.lock().add(found);
+                Ok(())
+            }
+        };
+        crew.share(pieces.into_iter().map(job))?;
+        let survey = survey.into_inner();
         let whole_words = survey.present.iter().take_while(|&&word| word == u64::MAX).count();
         replay.count = whole_words as u32 * 64
             + survey.present.get(whole_words).map_or(0, |word| word.trailing_ones())
@@ -90,7 +104,7 @@ impl<'a> Replay<'a> {
                 &format!("the durable commit {missing} is missing"),
             ));
         }
-        replay.ahead = survey.runs;
+        (replay.ahead, replay.void) = (survey.runs, survey.void);
         replay.ahead.sort_unstable_by_key(|&run| Reverse(run));
         Ok(replay)
     }
@@ -148,12 +162,23 @@ impl<'a> Replay<'a> {
         &self.media.halves[self.space(self.checkpoint.generation).half].path
     }
 
-    fn survey(&mut self, generation: u64, survey: &mut Survey) {
+    /// Cuts a generation's space into about `count` pieces. Each but the first begins with a record, so
+    /// that surveying them apart finds what one pass would.
+    fn pieces(&self, generation: u64, count: usize) -> Vec<(u64, Range<usize>)> {
         let space = self.space(generation);
         let len = self.media.halves[space.half].opened_len;
+        let stride = (len / count).next_multiple_of(UNIT).max(UNIT);
+        let has_record =
+            |&offset: &usize| self.read(space, offset, Some(&mut Vec::new())).is_some();
+        let starts = (stride..len).step_by(stride).filter(has_record);
+        let borders: Vec<_> = [0].into_iter().chain(starts).chain([len]).collect();
+        borders.windows(2).map(|ends| (generation, ends[0]..ends[1])).collect()
+    }
 
-        let (mut offset, mut last_found, mut payload) = (0, 0, Vec::new());
-        while offset < len {
+    fn survey(&self, generation: u64, bytes: Range<usize>) -> Survey {
+        let (space, mut survey) = (self.space(generation), Survey::default());
+        let (mut offset, mut last_found, mut payload) = (bytes.start, bytes.start, Vec::new());
+        while offset < bytes.end {
             // Most bytes that do not follow a record are none, and need no hashing to show it.
             let is_likely = offset == last_found || self.read(space, offset, None).is_some();
             let Some(header) =
@@ -172,11 +197,12 @@ impl<'a> Replay<'a> {
                 (self.number_of(stamp.sequence), offset + self.media.record_size(header.len));
             survey.durable = survey.durable.max(self.number_of(stamp.durable));
             Revocation::from_payload(&payload).inspect(|revoked| {
-                self.void.extend([number, self.number_of(revoked.sequence.get())])
+                survey.void.extend([number, self.number_of(revoked.sequence.get())])
             });
             survey.note(Run { number, generation, offset, end });
             (offset, last_found) = (end, end);
         }
+        survey
     }
 
     /// The record at `offset`: verified, if its payload is wanted, and else only plausible.
@@ -221,6 +247,14 @@ impl<'a> Replay<'a> {
 }
 
 impl Survey {
+    fn add(&mut self, mut other: Self) {
+        self.runs.append(&mut other.runs);
+        self.void.append(&mut other.void);
+        self.durable = self.durable.max(other.durable);
+        self.present.resize(self.present.len().max(other.present.len()), 0);
+        self.present.iter_mut().zip(other.present).for_each(|(word, more)| *word |= more);
+    }
+
     fn note(&mut self, record: Run) {
         if record.number == 0 {
             return;

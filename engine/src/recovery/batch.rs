@@ -11,9 +11,9 @@ use std::path::PathBuf;
 use tercet_access::MAX_BATCH;
 use tercet_bufmgr::{BufferManager, Error, PAGE_SIZE, Result};
 
-use super::crew::Crew;
 use crate::catalog::{Catalog, TableId, Tables};
 use crate::commit::{Write, install, prefetch};
+use crate::crew::Crew;
 use crate::log::{Position, Replay, Spills};
 use crate::record::Action;
 
@@ -25,9 +25,6 @@ const BYTES_PER_ACTION: usize = 256;
 
 /// The fewest actions that are worth a stretch.
 const MIN_STRETCH: usize = 64;
-
-/// With several stretches for each thread, they all finish at about the same time.
-const STRETCHES_PER_THREAD: usize = 4;
 
 /// The actions that are looked at to cut a batch into even stretches.
 const SAMPLE: usize = 256;
@@ -176,7 +173,7 @@ impl Batch {
                     places.sort_unstable();
                     self.install(pages, catalog, &places)
                 };
-                let stretches = stretches(places, crew.size() * STRETCHES_PER_THREAD);
+                let stretches = stretches(places, crew.jobs());
                 crew.share(stretches.into_iter().map(|stretch| || install(stretch)))
             }
         })

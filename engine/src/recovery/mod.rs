@@ -4,7 +4,6 @@
 //! the old checkpoint, or one that replay took on its way, and the same log.
 
 mod batch;
-mod crew;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,9 +12,9 @@ use tercet_bufmgr::{BufferManager, Error, Need, PAGE_SIZE, PageId, Result, Store
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use self::batch::{Batch, Order};
-use self::crew::Crew;
 use crate::Builder;
 use crate::catalog::{Catalog, TableId};
+use crate::crew::Crew;
 use crate::log::{Media, Position, Replay, Spills};
 
 /// Replay reports its progress after this many commits.
@@ -69,8 +68,11 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
         None => Media::on_ssd(&**fs, dir, database, options.log_bytes())?,
     };
     // Damage in the log is found before anything is written.
-    let mut replay =
-        Replay::new(&media, state.as_ref().map_or_else(Position::default, |state| state.log))?;
+    let mut replay = Replay::new(
+        &media,
+        state.as_ref().map_or_else(Position::default, |state| state.log),
+        crew_for(options),
+    )?;
 
     let pages = BufferManager::start(store, &options.config)?;
     let catalog = match state {
@@ -90,6 +92,10 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     Ok(Recovered { pages, catalog, media, spills, sequence })
 }
 
+fn crew_for(options: &Builder) -> Crew {
+    if options.background { Crew::for_this_machine() } else { Crew::ALONE }
+}
+
 /// Applies one batch after another, each while the next is being read.
 fn replay_all(
     replay: &mut Replay<'_>,
@@ -100,7 +106,7 @@ fn replay_all(
     dir: &Path,
 ) -> Result<()> {
     let [mut batch, mut next] = [(); 2].map(|()| Batch::new(replay, options.config.dram));
-    let crew = if options.background { Crew::for_this_machine() } else { Crew::ALONE };
+    let crew = crew_for(options);
     let (mut done, mut reported) = (0, 0);
     batch.refill(replay, spills, catalog)?;
     // The files have room for the log in its own order. Any other order needs free space to spare.

@@ -5,30 +5,31 @@ use std::num::NonZeroUsize;
 use parking_lot::Mutex;
 use tercet_bufmgr::{Error, Result};
 
-/// The most threads that install the log. One more reads it, and could not keep more busy.
+/// One thread reads the log for those that install it, and could not keep more than these busy.
 const MAX_THREADS: usize = 8;
 
 /// How many threads may work at once, the calling one included.
 #[derive(Clone, Copy)]
-pub(super) struct Crew(usize);
+pub(crate) struct Crew(usize);
 
 impl Crew {
-    pub(super) const ALONE: Self = Self(1);
+    pub(crate) const ALONE: Self = Self(1);
 
     /// A thread for each core, and two at least, since they also wait for the SSD.
-    pub(super) fn for_this_machine() -> Self {
+    pub(crate) fn for_this_machine() -> Self {
         Self(
             std::thread::available_parallelism().map_or(1, NonZeroUsize::get).clamp(2, MAX_THREADS),
         )
     }
 
-    pub(super) fn size(self) -> usize {
-        self.0
+    /// How many jobs to cut work into. With several for each thread, they all finish at about the same time.
+    pub(crate) fn jobs(self) -> usize {
+        4 * self.0
     }
 
     /// Runs `jobs`, and gives one of their errors. Where the system has no thread to spare, the
     /// calling one does more of them.
-    pub(super) fn share(
+    pub(crate) fn share(
         self,
         jobs: impl ExactSizeIterator<Item = impl FnOnce() -> Result<()>> + Send,
     ) -> Result<()> {
