@@ -127,14 +127,16 @@ impl<'a> Replay<'a> {
     pub(crate) fn next(&mut self, payload: &mut Vec<u8>) -> Result<bool> {
         let Some(run) = self.next_run() else { return Ok(false) };
         let space = self.space(run.generation);
-        let header = self
-            .read(space, run.offset, Some(&mut *payload))
-            .filter(|_| run.number == self.replayed + 1);
+        let header = self.read(space, run.offset, None).filter(|_| run.number == self.replayed + 1);
         let header = header
             .ok_or_else(|| self.damage(run.generation, run.offset, "a record is out of order"))?;
         self.replayed += 1;
-        if self.void.contains(&run.number) {
-            payload.clear();
+        payload.clear();
+        if !self.void.contains(&run.number) {
+            // The survey has verified it.
+            self.media.halves[space.half]
+                .bytes(run.offset + HEADER_SIZE, header.len)
+                .append_to(payload);
         }
 
         let offset = run.offset + self.media.record_size(header.len);

@@ -168,8 +168,7 @@ impl Batch {
             (Part::Keys(places), Order::Logged) => self.install(pages, catalog, places),
             (Part::Keys(places), Order::Sorted(crew)) => {
                 let install = |stretch: Range<Place>| {
-                    let mut places: Vec<_> =
-                        places.iter().copied().filter(|place| stretch.contains(place)).collect();
+                    let mut places = within(places, &stretch);
                     places.sort_unstable();
                     self.install(pages, catalog, &places)
                 };
@@ -244,4 +243,18 @@ fn stretches(places: &[Place], count: usize) -> Vec<Range<Place>> {
         _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(Place(u128::MAX)),
     };
     (0..count).map(|stretch| border(stretch)..border(stretch + 1)).collect()
+}
+
+/// Those of `places` that are in `stretch`, picked without a branch, which would often be mispredicted.
+fn within(places: &[Place], stretch: &Range<Place>) -> Vec<Place> {
+    let is_in = |place: &Place| {
+        usize::from(place.0.wrapping_sub(stretch.start.0) < stretch.end.0 - stretch.start.0)
+    };
+    let (mut picked, mut len) = (vec![Place(0); places.iter().map(is_in).sum::<usize>() + 1], 0);
+    for place in places {
+        picked[len] = *place;
+        len += is_in(place);
+    }
+    picked.truncate(len);
+    picked
 }
