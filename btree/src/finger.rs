@@ -5,13 +5,12 @@
 //! it is right. A page stays a node of its tree until a merge frees it, so every merge ends all fingers.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 use tercet_bufmgr::{Access, Bookmark, BufferManager};
 use tercet_device::sync::ThreadLocal;
 
-use crate::layout::Hints;
 use crate::node::Node;
 
 #[derive(Default)]
@@ -27,7 +26,7 @@ struct Place {
     /// The merges before the descent to the leaf began.
     merges: AtomicU64,
     is_repeated: AtomicBool,
-    has_hints: AtomicBool,
+    count: AtomicU16,
 }
 
 /// The calling thread's finger, for the time of one lookup.
@@ -59,9 +58,10 @@ impl Finger<'_> {
         self.place.is_repeated.load(Relaxed)
     }
 
+    /// The records in the leaf that the finger is on, when it was put there.
     #[inline(always)]
-    pub(crate) fn last_had_hints(&self) -> bool {
-        self.place.has_hints.load(Relaxed)
+    pub(crate) fn leaf_count(&self) -> u16 {
+        self.place.count.load(Relaxed)
     }
 
     /// The leaf for `key`, if it is the one that the finger is on. The caller validates it.
@@ -86,7 +86,7 @@ impl Finger<'_> {
         let is_repeated = self.place.leaf.page() == Some(leaf.page.id());
         self.place.is_repeated.store(is_repeated, Relaxed);
         self.place.merges.store(self.merges, Relaxed);
-        self.place.has_hints.store(Hints::are_kept(leaf.header.count()), Relaxed);
+        self.place.count.store(leaf.header.count() as u16, Relaxed);
         self.place.leaf.set(&leaf.page);
     }
 }

@@ -30,8 +30,8 @@ const SLOTS_AT_ONCE: usize = 40;
 pub(crate) struct Node<'a> {
     pub(crate) page: ReadGuard<'a>,
     pub(crate) header: Header,
-    /// Whether the leaves below probably keep hints. From PMem, those are then loaded with the header.
-    pub(crate) expects_hints: bool,
+    /// A guess at the records in each leaf below; zero if there is none.
+    pub(crate) leaf_count: u16,
 }
 
 /// A key, as a search in one node needs it.
@@ -44,7 +44,7 @@ pub(crate) struct Probe<'k> {
 impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn new(page: ReadGuard<'a>) -> Attempt<Self> {
-        let node = Self { header: page.get(HEADER_AT), page, expects_hints: false };
+        let node = Self { header: page.get(HEADER_AT), page, leaf_count: 0 };
         node.check(node.header.level)?;
         Ok(node)
     }
@@ -53,7 +53,7 @@ impl<'a> Node<'a> {
     #[inline(never)]
     pub(crate) fn enter(&mut self, page: ReadGuard<'a>) -> Attempt<()> {
         self.page = page;
-        if self.expects_hints {
+        if Hints::are_kept(self.leaf_count.into()) {
             self.page.approach(HINTS_AT..Slot::at(0));
         }
         self.read_child_header()
@@ -108,6 +108,29 @@ impl<'a> Node<'a> {
             index,
             [HEADER_AT, HINTS_AT, HINTS_AT + LINE].into_iter().chain(others),
         );
+    }
+
+    /// Asks the CPU for the slots where `key` would be in leaf `index`, if that had the usual number of
+    /// keys, evenly spread. A good guess spares one of a lookup's three misses in a row.
+    #[inline(always)]
+    pub(crate) fn prefetch_likely_slots(&self, index: usize, key: &[u8]) {
+        let count = usize::from(self.leaf_count);
+        if self.header.level != 1
+            || !Hints::are_kept(count)
+            || !(1..self.header.count()).contains(&index)
+        {
+            return;
+        }
+        let (low, high) = (self.slot(index - 1).head.get(), self.slot(index).head.get());
+        let scaled = u64::from(self.probe(key).head.wrapping_sub(low)) * count as u64;
+        if let Some(slot) = scaled.checked_div(high.wrapping_sub(low).into()) {
+            let first = Slot::at(slot as usize) - 2 * LINE;
+            self.page.prefetch_child(
+                CHILDREN,
+                index,
+                [0, 1, 2, 3, 4].map(|line| first + line * LINE),
+            );
+        }
     }
 
     /// Child `index`. Reaching it validates this node.

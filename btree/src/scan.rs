@@ -87,10 +87,15 @@ impl BTree {
             ..=FEW_ROWS => Access::Lines,
             _ => Access::Whole,
         };
-        let mut node = self.root_node()?;
+        let (finger, mut node) = (self.fingers.own(), self.root_node()?);
+        node.leaf_count = finger.leaf_count();
         while !node.header.is_leaf() {
             let index = match (scan.direction, scan.lower, scan.upper) {
-                (Forward, Included(key) | Excluded(key), _) => node.route(key),
+                (Forward, Included(key) | Excluded(key), _) => {
+                    let index = node.route(key);
+                    node.prefetch_likely_slots(index, key);
+                    index
+                }
                 (Forward, Unbounded, _) => 0,
                 (Backward, _, upper) => rank_of_upper(&node, upper, Node::rank),
             };
@@ -110,6 +115,7 @@ impl BTree {
             }
             node.descend(index, access)?;
         }
+        finger.put_on(&node);
         Ok(node)
     }
 
@@ -229,8 +235,9 @@ fn copy_run(
         rows.push_with(prefix.len() + suffix.len(), |out| {
             let (middle, end) = (out.len() + prefix.len(), out.len() + prefix.len() + rest.len());
             if prefix.len().max(rest.len()) <= SHORT && rest.start + SHORT <= PAGE_SIZE {
-                out.extend_from_slice([short_prefix; 2].as_flattened());
-                out[middle..][..SHORT].copy_from_slice(&page.get::<[u8; SHORT]>(rest.start));
+                out.extend_from_slice(&short_prefix);
+                out.truncate(middle);
+                out.extend_from_slice(&page.get::<u128>(rest.start).to_ne_bytes());
                 out.truncate(end);
             } else {
                 page.append_to(prefix.start, prefix.len(), out);

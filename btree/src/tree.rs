@@ -80,9 +80,11 @@ impl BTree {
             return Ok(leaf);
         }
         let mut node = self.root_node()?;
-        node.expects_hints = finger.last_had_hints();
+        node.leaf_count = finger.leaf_count();
         while !node.header.is_leaf() {
-            node.descend(node.route(key), Access::Lines)?;
+            let index = node.route(key);
+            node.prefetch_likely_slots(index, key);
+            node.descend(index, Access::Lines)?;
         }
         finger.put_on(&node);
         Ok(node)

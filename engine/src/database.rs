@@ -39,6 +39,8 @@ use crate::{
 pub struct Database(pub(crate) Arc<Shared>);
 
 /// What all handles to one database share.
+/// The alignment keeps it off the line of its reference count, which every view writes.
+#[repr(align(128))]
 pub(crate) struct Shared {
     /// Borrowed for each call, without a write to a shared cache line, so that `close` can take it
     /// away from handles that live on.

@@ -67,11 +67,7 @@ impl<'a> Page<'a> {
     pub fn get<T: FromBytes + IntoBytes>(&self, offset: usize) -> T {
         match self.direct.get(offset, size_of::<T>()) {
             Some(bytes) => bytes.load(0),
-            None => {
-                let mut value = T::new_zeroed();
-                self.read_by_lines(offset, value.as_mut_bytes());
-                value
-            }
+            None => self.get_by_lines(offset),
         }
     }
 
@@ -137,6 +133,15 @@ impl<'a> Page<'a> {
 
     fn out_of_bounds(&self) -> Error {
         self.damage("an offset points outside the page")
+    }
+
+    /// Returning the value keeps it in a register on the fast path too.
+    #[cold]
+    #[inline(never)]
+    fn get_by_lines<T: FromBytes + IntoBytes>(&self, offset: usize) -> T {
+        let mut value = T::new_zeroed();
+        self.read_by_lines(offset, value.as_mut_bytes());
+        value
     }
 
     #[inline(never)]

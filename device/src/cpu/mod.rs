@@ -22,11 +22,14 @@ pub fn prefetch_line<T>(value: &T) {
     prefetch(std::ptr::from_ref(value).cast());
 }
 
-/// Asks the processor for the line of `value`, to write to it. Where another core has the line, that
+/// Asks the processor for the lines of `value`, to write to them. Where another core has a line, that
 /// saves fetching it once to read and again to own.
 #[inline]
 pub fn claim_line<T>(value: &T) {
-    prefetch_to_write(std::ptr::from_ref(value).cast());
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    (0..size_of::<T>())
+        .step_by(crate::LINE_SIZE)
+        .for_each(|offset| prefetch_to_write(start.wrapping_add(offset)));
 }
 
 /// Waits without yielding the processor, accurately even at a few hundred nanoseconds.

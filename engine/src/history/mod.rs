@@ -53,9 +53,10 @@ struct Clock {
 
 /// What the lock guards.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Past {
-    /// In order of id, and so of time.
-    views: Vec<Registration>,
+    /// In order of id, and so of time. The first few lie beside the lock.
+    views: SmallVec<[Registration; 4]>,
     next_view: u64,
     /// Published, and not yet wholly on the pages.
     in_flight: Vec<Arc<Commit>>,
@@ -190,9 +191,15 @@ impl History {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Past> {
-        // Most who lock it write this too.
-        tercet_device::claim_line(&self.open_views);
+        self.claim_lines();
         self.past.lock()
+    }
+
+    /// Asks the CPU for what beginning or ending a view writes, which another core mostly has.
+    #[inline]
+    pub(crate) fn claim_lines(&self) {
+        tercet_device::claim_line(&*self.past);
+        tercet_device::claim_line(&*self.open_views);
     }
 
     pub(crate) fn begin_view(&self) -> Viewpoint {

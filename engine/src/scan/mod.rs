@@ -133,7 +133,7 @@ impl<'a> Iter<'a> {
     ///
     /// # Errors
     /// As a read on the iterator's table, snapshot or transaction.
-    #[inline]
+    #[inline(always)]
     pub fn next_row(&mut self) -> Result<Option<(&[u8], &[u8])>> {
         self.advance(Direction::Forward)
     }
@@ -142,7 +142,7 @@ impl<'a> Iter<'a> {
     ///
     /// # Errors
     /// As [`next_row`](Self::next_row), and if the table is not ordered.
-    #[inline]
+    #[inline(always)]
     pub fn next_row_back(&mut self) -> Result<Option<(&[u8], &[u8])>> {
         self.advance(Direction::Backward)
     }
