@@ -26,7 +26,6 @@ mod latched;
 mod layout;
 mod merge;
 mod node;
-
 mod scan;
 mod split;
 mod tree;

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use tercet_access::OverflowHandle;
+use tercet_access::{OverflowHandle, Part};
 use tercet_bufmgr::{Access, Attempt, BufferManager, PAGE_SIZE, ReadGuard};
 
 use crate::layout::{
@@ -228,10 +228,18 @@ impl<'a> Node<'a> {
         Err(slots.start)
     }
 
-    /// The record of a key that has the node's prefix.
+    /// The record of a key that has the node's prefix. If all of its value is `wanted`, the CPU is asked for
+    /// that together with the key, taking the record to be of the node's mean length.
     #[inline(always)]
-    pub(crate) fn find(&self, key: &[u8]) -> Attempt<Option<Record>> {
-        self.search(key).ok().map(|index| self.record(index)).transpose()
+    pub(crate) fn find(&self, key: &[u8], wanted: Part) -> Attempt<Option<Record>> {
+        let (probe, count) = (self.probe(key), self.header.count());
+        let mut slots = self.narrow(probe);
+        slots.start = self.skip_smaller_heads(probe, slots.clone());
+        if wanted == Part::ALL && !slots.is_empty() && self.header.heap().len() > count * LINE {
+            let start = usize::from(self.slot(slots.start).record_at);
+            self.prefetch(start..start + self.header.heap().len() / count);
+        }
+        self.search_among(probe, slots).ok().map(|index| self.record(index)).transpose()
     }
 
     /// The number of records before a key that has the node's prefix; with `inclusive`, its own too.
@@ -268,7 +276,6 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
         let count = self.header.count();
-
         if !Hints::are_kept(count) && self.header.is_leaf() {
             self.prefetch(Slot::at(0)..Slot::at(count));
             return 0..count;

@@ -107,16 +107,16 @@ impl BTree {
         retry(|| {
             out.truncate(start);
             let leaf = self.leaf_for(key)?;
-            let outcome = match leaf.find(key)?.map(|record| (record.value(), leaf.handle(record)))
-            {
-                None => Outcome::Done(None),
-                Some((_, Some(handle))) => Outcome::Overflow(handle),
-                Some((value, None)) => {
-                    let part = part.within(value.len());
-                    leaf.page.append_to(value.start + part.start, part.len(), out);
-                    Outcome::Done(Some(value.len()))
-                }
-            };
+            let outcome =
+                match leaf.find(key, part)?.map(|record| (record.value(), leaf.handle(record))) {
+                    None => Outcome::Done(None),
+                    Some((_, Some(handle))) => Outcome::Overflow(handle),
+                    Some((value, None)) => {
+                        let part = part.within(value.len());
+                        leaf.page.append_to(value.start + part.start, part.len(), out);
+                        Outcome::Done(Some(value.len()))
+                    }
+                };
             leaf.page.validate().map(|()| outcome)
         })
     }
@@ -179,23 +179,24 @@ impl BTree {
         bytes: &[u8],
     ) -> Attempt<Outcome<Patched>> {
         let leaf = self.leaf_for(key)?;
-        let outcome = match leaf.find(key)?.map(|record| (record.value(), leaf.handle(record))) {
-            None => Outcome::Done(Patched::Absent),
-            Some((_, Some(handle))) => Outcome::Overflow(handle),
-            Some((value, None)) if offset.saturating_add(bytes.len()) > value.len() => {
-                Outcome::Done(Patched::TooShort { value_len: value.len() })
-            }
-            Some((value, None)) => {
-                leaf.page.overwrite(step, value.start + offset, bytes)?;
-                return Ok(Outcome::Done(Patched::Done));
-            }
-        };
+        let outcome =
+            match leaf.find(key, Part::NONE)?.map(|record| (record.value(), leaf.handle(record))) {
+                None => Outcome::Done(Patched::Absent),
+                Some((_, Some(handle))) => Outcome::Overflow(handle),
+                Some((value, None)) if offset.saturating_add(bytes.len()) > value.len() => {
+                    Outcome::Done(Patched::TooShort { value_len: value.len() })
+                }
+                Some((value, None)) => {
+                    leaf.page.overwrite(step, value.start + offset, bytes)?;
+                    return Ok(Outcome::Done(Patched::Done));
+                }
+            };
         leaf.page.validate().map(|()| outcome)
     }
 
     fn try_delete(&self, step: &Step<'_>, key: &[u8]) -> Attempt<Aftermath> {
         let leaf = self.leaf_for(key)?;
-        let Some(record) = leaf.find(key)? else {
+        let Some(record) = leaf.find(key, Part::NONE)? else {
             return leaf.page.validate().map(|()| Aftermath::default());
         };
         let (replaced, before) = (leaf.handle(record), leaf.header);

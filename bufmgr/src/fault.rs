@@ -187,7 +187,6 @@ impl BufferManager {
                 let size = if by_lines && self.budget.with_minis { Size::Mini } else { Size::Full };
                 let hold = self.take_frame(size)?;
                 hold.assign(claim.id, Some(slot));
-
                 hold.debug_poison();
                 if !by_lines {
                     pmem.load(slot, *hold, LineSet::ALL);

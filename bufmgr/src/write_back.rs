@@ -85,7 +85,7 @@ impl BufferManager {
         self.dram.free(&[self.unlist(hold)]);
     }
 
-    /// The same, but for [freeing](Dram::free) the frame, whose number it gives.
+    /// Takes the page out of its frame and of the page table. The frame must then be [freed](Dram::free).
     pub(crate) fn unlist(&self, hold: Hold<'_>) -> u32 {
         // Readers must be turned away before the page can be loaded, and changed, elsewhere.
         hold.exclude();

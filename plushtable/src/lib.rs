@@ -26,7 +26,6 @@ mod lookup;
 mod migrate;
 mod payload;
 mod placement;
-
 mod record;
 mod root;
 mod scan;

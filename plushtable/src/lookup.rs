@@ -73,6 +73,8 @@ impl PlushTable {
     ) -> Attempt<Option<T>> {
         let shard = self.shard(key.position);
         let Some(anchor) = shard.dram_page.get() else { return Ok(None) };
+        self.manager.prefetch(anchor, shard.dram_homes.lines(key.position).into_iter().take(4));
+        shard.directory.get().inspect(|anchor| self.manager.prefetch(anchor, Level::lines(0)));
         let page = self.manager.read(anchor, Access::Resident)?;
         if let Found::At(_, taken) =
             bucket::find(&page, shard.dram_homes, key, self.simd, &mut accept)?

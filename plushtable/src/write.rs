@@ -152,7 +152,6 @@ impl PlushTable {
         let (stored, replaced): (bool, Option<Address>) = retry(|| {
             let watch = self.log.watch();
             let page = self.manager.read(anchor, Access::Resident)?;
-
             let header = Header::of(&page);
             if header.records >= USUAL_RECORDS as u32 {
                 page.validate()?;

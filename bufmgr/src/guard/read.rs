@@ -96,8 +96,14 @@ impl BufferManager {
         Ok(ReadGuard::new(self, frame, id, version))
     }
 
-    /// Asks the CPU for the latch of the page that `anchor` refers to, and for its lines at `offsets`,
-    /// to write them. It waits for none, and does nothing unless the anchor is swizzled.
+    /// Asks the CPU for the latch of the page that `anchor` refers to, and for its lines at `offsets`. It
+    /// waits for none, and does nothing unless the anchor is swizzled.
+    #[inline(always)]
+    pub fn prefetch(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
+        self.dram.prefetch(anchor.frame(), offsets);
+    }
+
+    /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
     #[inline(always)]
     pub fn claim_lines(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
         self.dram.claim_lines(anchor.frame(), offsets);

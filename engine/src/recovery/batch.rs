@@ -61,6 +61,7 @@ pub(super) struct Batch {
     capacity: usize,
     bytes: Vec<u8>,
     parts: Vec<Part>,
+    records: usize,
     log_path: PathBuf,
     /// That of a checkpoint which holds this batch.
     pub(super) position: Position,
@@ -92,10 +93,15 @@ impl Batch {
             capacity: (dram / PAGE_SIZE).min(MAX_ACTIONS),
             bytes: Vec::new(),
             parts: Vec::new(),
+            records: 0,
             log_path: replay.path().to_owned(),
             position: replay.position(),
             progress: replay.progress(),
         }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.records == 0
     }
 
     /// Replaces the records with the log's next ones.
@@ -109,11 +115,13 @@ impl Batch {
         self.bytes.clear();
         self.bytes.shrink_to(2 * self.capacity * BYTES_PER_ACTION);
         self.parts.clear();
+        self.records = 0;
         while actions < self.capacity
             && self.bytes.len() < self.capacity * BYTES_PER_ACTION
             && replay.next(&mut record)?
         {
             self.position = replay.position();
+            self.records += 1;
             spills.resolve(&mut record)?;
             actions += self.add(&record, &tables)?;
         }

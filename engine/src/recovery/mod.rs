@@ -107,27 +107,24 @@ fn replay_all(
 ) -> Result<()> {
     let [mut batch, mut next] = [(); 2].map(|()| Batch::new(replay, options.config.dram));
     let crew = crew_for(options);
-    let (mut done, mut reported) = (0, 0);
-    batch.refill(replay, spills, catalog)?;
     // The files have room for the log in its own order. Any other order needs free space to spare.
     let mut spare = options.fs.free_space(dir).unwrap_or(0);
-    while batch.progress.0 > done {
-        let (order, pages_before) = (
-            if batch.most_growth() <= spare { Order::Sorted(crew) } else { Order::Logged },
-            pages.pages_in_use(),
-        );
-        let jobs: [&mut (dyn FnMut() -> Result<()> + Send); 2] =
-            [&mut || batch.apply(pages, catalog, order), &mut || {
-                next.refill(replay, spills, catalog)
-            }];
+    let mut reported = 0;
+    batch.refill(replay, spills, catalog)?;
+    while !batch.is_empty() {
+        let order = if batch.most_growth() <= spare { Order::Sorted(crew) } else { Order::Logged };
+        let pages_before = pages.pages_in_use();
+        let mut apply = || batch.apply(pages, catalog, order);
+        let mut read = || next.refill(replay, spills, catalog);
+        let jobs: [&mut (dyn FnMut() -> Result<()> + Send); 2] = [&mut apply, &mut read];
         crew.share(jobs.into_iter())?;
-        spare = spare
-            .saturating_sub(pages.pages_in_use().saturating_sub(pages_before) * PAGE_SIZE as u64);
+        let added = pages.pages_in_use().saturating_sub(pages_before);
+        spare = spare.saturating_sub(added * PAGE_SIZE as u64);
+
         if pages.checkpoint_need() >= Need::Urgent {
             pages.checkpoint(|| State::new(catalog, batch.position).as_bytes().to_vec())?;
         }
-        let total;
-        (done, total) = batch.progress;
+        let (done, total) = batch.progress;
         if reported == 0 || done >= reported + REPORT_EVERY || done == total {
             reported = done;
             tracing::info!(done, total, "replaying the log");

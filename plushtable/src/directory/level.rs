@@ -10,7 +10,7 @@ use tercet_bufmgr::{Access, Attempt, Cached, PageId, ReadGuard, References};
 use zerocopy::IntoBytes;
 
 use super::{
-    BLOCK_SIZE, DirectoryPage, EntryHeader, Fan, MAX_PAGES, Piece, REFERENCES, bucket_link,
+    BLOCK_SIZE, DirectoryPage, EntryHeader, FANOUT, Fan, MAX_PAGES, Piece, REFERENCES, bucket_link,
     child_link, entry_at, filter_link,
 };
 use crate::bucket::Homes;
@@ -41,6 +41,19 @@ impl<'a> Level<'a> {
         Self::new(page, Fan::top(shard), 0)
     }
 
+    /// The lines of a directory page that a search in entry `index` reads.
+    #[inline(always)]
+    pub(crate) fn lines(index: usize) -> [usize; 5] {
+        let link = |link| REFERENCES.offset_of(link);
+        [
+            offset_of!(DirectoryPage, fan),
+            entry_at(index),
+            link(child_link(index)),
+            link(filter_link(0)),
+            link(bucket_link(index, 0)),
+        ]
+    }
+
     #[inline(always)]
     fn new(page: ReadGuard<'a>, fan: Fan, index: usize) -> Attempt<Self> {
         let entry: EntryHeader = page.get(entry_at(index));
@@ -68,6 +81,9 @@ impl<'a> Level<'a> {
         if self.page.child(REFERENCES, child_link(self.index)).is_none() {
             return self.page.validate().map(|()| Ok(Reached::Nothing));
         }
+        // Most groups fill their parent's span.
+        let likely = self.span().part(position, FANOUT);
+        self.page.prefetch_child(REFERENCES, child_link(self.index), Self::lines(likely));
         match self.page.follow_cached(REFERENCES, child_link(self.index), Access::Whole)? {
             Ok(page) => self.enter(page, position).map(Ok),
             Err(id) => Ok(Err(id)),
@@ -171,7 +187,7 @@ impl<'a> Level<'a> {
     }
 
     /// Asks the CPU for the lines of a bucket page that a search for `position` will read.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, page: usize, position: u64) {
         self.page.prefetch_child(
             REFERENCES,

@@ -235,7 +235,19 @@ impl Ledger {
     /// Starts to read a chunk's page, if it has one.
     #[inline]
     pub(super) fn page(&self, chunk: Chunk, access: Access) -> Attempt<Option<ReadGuard<'_>>> {
+        self.page_for(chunk, 0..0, access)
+    }
+
+    /// The same, and the CPU is asked for the page's `bytes` together with its latch.
+    #[inline(always)]
+    pub(super) fn page_for(
+        &self,
+        chunk: Chunk,
+        bytes: std::ops::Range<usize>,
+        access: Access,
+    ) -> Attempt<Option<ReadGuard<'_>>> {
         let sheet = self.sheet(chunk.sheet())?;
+        sheet.prefetch_child(PAGES, chunk.place(), bytes.step_by(64));
         match sheet.child(PAGES, chunk.place()) {
             Some(_) => sheet.follow(PAGES, chunk.place(), access).map(Some),
             None => sheet.validate().map(|()| None),

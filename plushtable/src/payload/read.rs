@@ -53,7 +53,7 @@ impl<'a> Watch<'a> {
     /// Opens a payload; none if its chunk was collected before the watch began.
     #[inline]
     pub(crate) fn open(&self, address: Address) -> Attempt<Option<Payload<'a>>> {
-        let page = self.log.ledger.page(address.chunk, self.access)?;
+        let page = self.log.ledger.page_for(address.chunk, first_bytes(address), self.access)?;
         if self.is_overtaken(address) {
             return Err(Interrupt::Restart);
         }
@@ -71,10 +71,8 @@ impl<'a> Watch<'a> {
     pub(crate) fn approach(&self, address: Address) -> Attempt<Option<PageId>> {
         Ok(match self.log.ledger.cached_page(address.chunk, self.access)? {
             Ok(page) => {
-                let (start, len) =
-                    (usize::from(address.offset), address.len().min(APPROACHED_BYTES));
                 page.inspect(|page| {
-                    (start..start + len).step_by(64).for_each(|line| page.prefetch(line))
+                    first_bytes(address).step_by(64).for_each(|line| page.prefetch(line))
                 });
                 None
             }
@@ -102,6 +100,12 @@ impl<'a> Watch<'a> {
             false => Some(Account { state: State::Retired, ..account }),
         })
     }
+}
+
+#[inline]
+fn first_bytes(address: Address) -> std::ops::Range<usize> {
+    let start = usize::from(address.offset);
+    start..start + address.len().min(APPROACHED_BYTES)
 }
 
 impl Payload<'_> {
