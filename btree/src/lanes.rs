@@ -67,11 +67,8 @@ impl BTree {
             |(number, &key)| Lane { number, key, node: root.clone(), slots: 0..0, record: None };
         let mut lanes: Vec<_> = keys.iter().enumerate().map(lane).collect();
         for level in (1..=root.header.level).rev() {
-            narrow(&mut lanes);
-            for Lane { key, node, slots, .. } in &mut lanes {
-                let found = node.search_among(node.probe(key), slots.clone());
-                slots.start = found.map_or_else(|index| index, |index| index + 1);
-            }
+            // Inner nodes are few, and mostly in the CPU's caches.
+            lanes.iter_mut().for_each(|lane| lane.slots.start = lane.node.route(lane.key));
             lanes.iter().for_each(|lane| lane.node.prefetch_child(lane.slots.start));
             self.go_down(&mut lanes, level)?;
         }

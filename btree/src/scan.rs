@@ -201,15 +201,14 @@ fn copy_rows(leaf: &Node<'_>, scan: &Scan<'_>, quota: usize, rows: &mut Rows) ->
     if ends_here { Ok(Stop::End) } else { stop_at_fence(leaf, scan) }
 }
 
-/// Asks the CPU for the slots `indexes`, and then for their records, taken to be of the leaf's mean length.
+/// Asks the CPU for the slots `indexes`, and then for the start of their records.
 #[inline]
 fn prefetched(leaf: &Node<'_>, indexes: Range<usize>) -> Range<usize> {
     leaf.prefetch(Slot::at(indexes.start)..Slot::at(indexes.end));
-    let len = (leaf.header.heap().len() / leaf.header.count().max(1)).max(SHORT);
     for index in indexes.clone() {
         let record_at = usize::from(leaf.slot(index).record_at);
-        leaf.page.prefetch(record_at + len - 1);
-        (record_at..record_at + len - 1).step_by(LINE).for_each(|line| leaf.page.prefetch(line));
+        leaf.page.prefetch(record_at);
+        leaf.page.prefetch(record_at + SHORT - 1);
     }
     indexes
 }
@@ -225,8 +224,18 @@ fn copy_run(
     let prefix = prefix..prefix + leaf.header.prefix_len();
     let mut short_prefix = [0; SHORT];
     page.read(prefix.start, &mut short_prefix[..prefix.len().min(SHORT)]);
-    for index in indexes {
+    let mut indexes = indexes.peekable();
+    while let Some(index) = indexes.next() {
         let record = leaf.record(index)?;
+        if record.tag.len() > LINE
+            && let Some(&next) = indexes.peek()
+        {
+            // The next record is probably as long, and arrives while this one is copied.
+            let start = usize::from(leaf.slot(next).record_at);
+            (start..start + record.bytes().len())
+                .step_by(LINE)
+                .for_each(|line| page.prefetch(line));
+        }
         if record.tag.is_overflow() {
             return Ok(Some(record.slot));
         }
