@@ -20,7 +20,7 @@ use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::{BufferManager, PageId, Result};
 
 /// The most dirty lines for which the µlog is preferred to copying the page. In the benchmark
-/// `write_back` the two cross a little below this for whole pages, and above it for partial ones.
+/// `write_back` the two cross below this for whole pages, and above it for partial ones.
 const MICRO_LOG_LINES: usize = 24;
 
 /// Why frames are written back.
