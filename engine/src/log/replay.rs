@@ -5,7 +5,7 @@
 //! had been durable: then the log is damaged, and nothing is replayed.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::ops::Range;
 use std::path::Path;
 
@@ -30,8 +30,8 @@ pub(crate) struct Replay<'a> {
     generations: [Generation; 2],
     /// The runs that replay has not reached, last first. Commits are numbered from the checkpoint on.
     ahead: Vec<Run>,
-    /// What is left of the runs that it has: at most one for each partition.
-    runs: Vec<Run>,
+    /// What is left of the runs that it has: one for each partition, unless the log is forged.
+    runs: BinaryHeap<Reverse<Run>>,
     /// The numbers of the revoked commits, and of the records that revoke them.
     void: BTreeSet<u32>,
     replayed: u32,
@@ -67,7 +67,7 @@ impl<'a> Replay<'a> {
             generations: [0, 1]
                 .map(|later| Generation::new(checkpoint.run, checkpoint.generation + later)),
             ahead: Vec::new(),
-            runs: Vec::new(),
+            runs: BinaryHeap::new(),
             void: BTreeSet::new(),
             replayed: 0,
             count: 0,
@@ -142,7 +142,7 @@ impl<'a> Replay<'a> {
         let offset = run.offset + self.media.record_size(header.len);
         if let Some(next) = (offset < run.end).then(|| self.read(space, offset, None)).flatten() {
             let number = self.number_of(Stamp::from_bits(next.stamp).sequence);
-            self.runs.push(Run { number, offset, ..run });
+            self.runs.push(Reverse(Run { number, offset, ..run }));
         }
         Ok(true)
     }
@@ -153,10 +153,9 @@ impl<'a> Replay<'a> {
         let wanted = self.replayed.checked_add(1).filter(|&wanted| wanted <= self.count)?;
         while let Some(run) = self.ahead.pop_if(|run| run.number <= wanted || self.runs.is_empty())
         {
-            self.runs.push(run);
+            self.runs.push(Reverse(run));
         }
-        let lowest = (0..self.runs.len()).min_by_key(|&run| self.runs[run].number)?;
-        Some(self.runs.swap_remove(lowest))
+        self.runs.pop().map(|Reverse(run)| run)
     }
 
     /// The file in which the commits begin.
