@@ -72,6 +72,20 @@ impl Rows {
         Some((&self.bytes[self.start_of(index)..key_end], &self.bytes[key_end..value_end]))
     }
 
+    /// The keys and values, in order.
+    #[inline]
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> {
+        (0..self.len()).filter_map(|index| self.get(index))
+    }
+
+    /// Adds a row.
+    #[inline]
+    pub fn push(&mut self, key: &[u8], value: &[u8]) {
+        self.push_with(key.len(), |bytes| {
+            [key, value].iter().for_each(|part| bytes.extend_from_slice(part))
+        });
+    }
+
     /// Adds a row: `append` adds its key and then its value to the buffer that it is given.
     #[inline(always)]
     pub fn push_with(&mut self, key_len: usize, append: impl FnOnce(&mut Vec<u8>)) {

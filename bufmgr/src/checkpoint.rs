@@ -7,7 +7,7 @@ use crate::counters::Counter;
 use crate::dram::{Frame, Hold, Size};
 use crate::gate::Epoch;
 use crate::latch::Backoff;
-use crate::pmem::{Pmem, Role};
+use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::store::Directory;
 use crate::write_back::Purpose;
 use crate::{BufferManager, Error, MAX_STATE_LEN, Result};
@@ -102,10 +102,15 @@ impl BufferManager {
         directory.commit(self.pmem.as_ref().map(|pmem| &pmem.file), |root| {
             (root.epoch, root.map, root.state) = (epoch, folded.root, state);
         })?;
-        for slot in self.map.advance(folded) {
+        self.free_pmem_slots(self.map.advance(folded));
+        Ok(())
+    }
+
+    /// Frees slots that the page map has released.
+    pub(crate) fn free_pmem_slots(&self, slots: Vec<PmemSlot>) {
+        for slot in slots {
             self.pmem.as_ref().filter(|pmem| pmem.has(slot)).inspect(|pmem| pmem.free(slot));
         }
-        Ok(())
     }
 
     fn write_frames(&self, size: Size, epoch: Epoch) -> Result<()> {

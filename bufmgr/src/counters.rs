@@ -72,6 +72,8 @@ counters! {
     Migrations = "migrations",
     /// Checkpoints completed.
     Checkpoints = "checkpoints",
+    /// Pages copied to backups.
+    PagesBackedUp = "pages_backed_up",
 }
 
 /// The value of every [`Counter`] at one moment.

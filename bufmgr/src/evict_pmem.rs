@@ -43,7 +43,7 @@ impl BufferManager {
     /// Tops up the free slots, unless there are enough or another thread is at it.
     pub(crate) fn evict_from_pmem(&self) -> Result<()> {
         let Some(pmem) =
-            self.pmem.as_ref().filter(|pmem| pmem.slots.free_count() <= pmem.reserve() / 2)
+            self.writable_pmem().filter(|pmem| pmem.slots.free_count() <= pmem.reserve() / 2)
         else {
             return Ok(());
         };

@@ -162,12 +162,17 @@ impl BufferManager {
 
     /// The PMem file, if it has the slot that the page map names as the home of page `id`.
     pub(crate) fn pmem_home(&self, id: PageId, slot: PmemSlot) -> Result<&Pmem> {
-        let is_home =
-            |pmem: &&Pmem| pmem.has(slot) && matches!(pmem.slots.role(slot), Role::Home(_));
-        self.pmem
-            .as_ref()
-            .filter(is_home)
-            .ok_or_else(|| self.damage(id, "the page map names a PMem slot that is not in use"))
+        let pmem = self.pmem_with(id, slot)?;
+        match pmem.slots.role(slot) {
+            Role::Home(_) => Ok(pmem),
+            _ => Err(self.damage(id, "the page map names a PMem slot that is not in use")),
+        }
+    }
+
+    /// The PMem file, if it has the slot that some checkpoint names for page `id`.
+    pub(crate) fn pmem_with(&self, id: PageId, slot: PmemSlot) -> Result<&Pmem> {
+        (self.pmem.as_ref().filter(|pmem| pmem.has(slot)))
+            .ok_or_else(|| self.damage(id, "the page map names a PMem slot that does not exist"))
     }
 
     fn fault<'a>(&'a self, mut claim: Claim<'a>, access: Access) -> Result<Frame<'a>> {

@@ -11,9 +11,11 @@
 //! | an eviction | `evict`, `write_back`, `evict_pmem` |
 //! | a checkpoint | `gate`, `checkpoint`, `map`, `store` |
 //! | a recovery | `store`, `manager`, `pmem` |
+//! | a backup | `backup`, `map::pins`, `store::replica` |
 
 #![forbid(unsafe_code)]
 
+mod backup;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
@@ -36,12 +38,14 @@ mod page;
 mod pmem;
 mod reserve;
 mod set_aside;
+mod shrink;
 mod ssd;
 mod step;
 mod store;
 mod table;
 mod write_back;
 
+pub use backup::Backup;
 pub use check::Audit;
 pub use checkpoint::Need;
 pub use config::{Config, Techniques};
@@ -55,5 +59,8 @@ pub use manager::{BufferManager, Usage};
 pub use page::{Access, Anchor, PAGE_SIZE, PageId, References};
 pub use pmem::{PmemLog, PmemSpec};
 pub use reserve::Change;
+pub use shrink::Packing;
 pub use step::Step;
-pub use store::{DatabaseId, FORMAT_VERSION, FileHeader, FileKind, MAX_STATE_LEN, Store};
+pub use store::{
+    DatabaseId, FORMAT_VERSION, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, Store,
+};

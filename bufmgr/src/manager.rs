@@ -40,6 +40,7 @@ pub struct BufferManager {
     /// Locked by the one checkpoint in flight.
     pub(crate) directory: Mutex<Directory>,
     pub(crate) counters: Arc<Tally>,
+    pmem_spec: Option<PmemSpec>,
     path: PathBuf,
     /// The failure after which nothing may change.
     stopped: OnceLock<Error>,
@@ -73,11 +74,13 @@ impl BufferManager {
 
         let root = directory.roots.current().clone();
         let owner = directory.owner()?;
-        let file = pmem
-            .map(Ok)
-            .or_else(|| Some(PmemFile::create(&owner, root.pmem.as_ref()?)))
-            .transpose()?;
-        let pmem = file.map(|file| Pmem::new(file, config.pmem_latency, Arc::clone(&counters)));
+        // Readers share the directory, and cannot each have its volatile file.
+        let is_read_only = directory.is_read_only();
+        let volatile = root.pmem.as_ref().filter(|_| !is_read_only);
+        let file =
+            pmem.map(Ok).or_else(|| Some(PmemFile::create(&owner, volatile?))).transpose()?;
+        let pmem = file
+            .map(|file| Pmem::new(file, config.pmem_latency, is_read_only, Arc::clone(&counters)));
         let pmem = pmem.transpose().map_err(no_memory)?;
         if let Some(pmem) = pmem.as_ref().filter(|pmem| pmem.is_persistent()) {
             pmem.file.reserve()?;
@@ -108,6 +111,7 @@ impl BufferManager {
             gate: Gate::new(epoch),
             set_aside: SetAside::default(),
             scratch: Mutex::new(Memory::new(PAGE_SIZE).map_err(no_memory)?),
+            pmem_spec: root.pmem,
             path: directory.path.clone(),
             directory: Mutex::new(directory),
             counters,
@@ -144,9 +148,9 @@ impl BufferManager {
         self.map.pages_in_use()
     }
 
-    /// The PMem file in use.
+    /// The database's PMem file. A read-only database makes no use of a volatile one.
     pub fn pmem(&self) -> Option<&PmemSpec> {
-        self.pmem.as_ref().map(|pmem| pmem.file.spec())
+        self.pmem_spec.as_ref()
     }
 
     /// How pages reach the SSD.
@@ -162,7 +166,7 @@ impl BufferManager {
             dram_used: bytes(self.dram.used_chunks()),
             dram_capacity: bytes(self.dram.chunks()),
             pmem_used: bytes(slots.map_or(0, |slots| slots.len() - slots.free_count())),
-            pmem_capacity: bytes(slots.map_or(0, |slots| slots.len())),
+            pmem_capacity: bytes(self.pmem().map_or(0, PmemFile::slots_in)),
             ssd_size: self.ssd.size(),
         }
     }
@@ -176,6 +180,11 @@ impl BufferManager {
     #[inline]
     pub fn count(&self, counter: Counter, amount: u64) {
         self.counters.add(counter, amount);
+    }
+
+    /// The middle tier, if pages may be written to it.
+    pub(crate) fn writable_pmem(&self) -> Option<&Pmem> {
+        self.pmem.as_ref().filter(|pmem| !pmem.is_read_only)
     }
 
     /// The most frames that one thread should hold for one batch of I/O.

@@ -10,7 +10,7 @@ use crate::{BufferManager, Result};
 const HEADROOM: u64 = 128;
 
 /// What a deletion must leave of those.
-const LAST_RESORT: u64 = 32;
+pub(crate) const LAST_RESORT: u64 = 32;
 
 /// What a change does to the amount of data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +28,7 @@ impl BufferManager {
     /// If they cannot grow. A checkpoint may then make room, if [`has_changes`](Self::has_changes).
     #[inline]
     pub fn reserve(&self, change: Change) -> Result<()> {
-        let committed = self.map.slots_in_use() + self.unwritten() as u64;
+        let committed = self.committed_slots();
         match change {
             Change::Grows(pages) => self.reserve_slots(committed + pages + HEADROOM),
             Change::Shrinks => self.reserve_slots(committed + LAST_RESORT),
@@ -38,6 +38,12 @@ impl BufferManager {
     /// Whether a checkpoint would write or free anything.
     pub fn has_changes(&self) -> bool {
         self.map.backlog() + self.unwritten() > 0
+    }
+
+    /// The SSD slots that are in use, or that dirty pages will need.
+    #[inline]
+    pub(crate) fn committed_slots(&self) -> u64 {
+        self.map.slots_in_use() + self.unwritten() as u64
     }
 
     #[inline]

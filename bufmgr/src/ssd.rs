@@ -23,12 +23,12 @@ impl SsdSlot {
 pub(crate) struct Ssd {
     file: Box<dyn File>,
     size: AtomicU64,
-    growing: Mutex<()>,
+    resizing: Mutex<()>,
 }
 
 impl Ssd {
     pub(crate) fn new(file: Box<dyn File>) -> Result<Self> {
-        Ok(Self { size: AtomicU64::new(file.size()?), growing: Mutex::default(), file })
+        Ok(Self { size: AtomicU64::new(file.size()?), resizing: Mutex::default(), file })
     }
 
     pub(crate) fn file(&self) -> &dyn File {
@@ -75,13 +75,28 @@ impl Ssd {
 
     /// Makes room for this many slots, in large steps, since a write past the end waits for all others.
     pub(crate) fn grow_to(&self, slots: u64) -> Result<()> {
-        let _growing = self.growing.lock();
+        if slots <= self.slots() {
+            return Ok(());
+        }
+        self.grow_exactly(slots + (slots / 8).min(MAX_GROWTH)).or_else(|_| self.grow_exactly(slots))
+    }
+
+    pub(crate) fn grow_exactly(&self, slots: u64) -> Result<()> {
+        let _resizing = self.resizing.lock();
         if slots > self.slots() {
-            let allocate = |slots: u64| {
-                let size = (slots + 1) * PAGE_SIZE as u64;
-                self.file.allocate(size).map(|()| self.size.store(size, Release))
-            };
-            allocate(slots + (slots / 8).min(MAX_GROWTH)).or_else(|_| allocate(slots))?;
+            self.file.allocate(size_for(slots))?;
+            self.size.store(size_for(slots), Release);
+        }
+        Ok(())
+    }
+
+    /// Cuts the file down to this many slots. Those after them must be free, and stay so meanwhile.
+    pub(crate) fn shrink_to(&self, slots: u64) -> Result<()> {
+        let _resizing = self.resizing.lock();
+        if slots < self.slots() {
+            // If cutting fails, the file has either size, and the smaller is the safe one to count on.
+            self.size.store(size_for(slots), Release);
+            self.file.truncate(size_for(slots))?;
         }
         Ok(())
     }
@@ -89,6 +104,10 @@ impl Ssd {
     fn damage(&self, slot: SsdSlot, problem: &str) -> Error {
         Error::damaged(self.file.path(), format!("at byte {}, {problem}", slot.offset()))
     }
+}
+
+fn size_for(slots: u64) -> u64 {
+    (slots + 1) * PAGE_SIZE as u64
 }
 
 fn transfers<'a>(pages: &[(SsdSlot, Region<'a>)]) -> Vec<Transfer<'a>> {

@@ -166,7 +166,7 @@ impl BufferManager {
 
     /// Keeps a clean page that leaves DRAM on PMem, if it is admitted.
     fn offer_copy(&self, id: PageId, hold: &Hold<'_>) {
-        if let Some(pmem) = self.pmem.as_ref().filter(|_| hold.slot().is_none())
+        if let Some(pmem) = self.writable_pmem().filter(|_| hold.slot().is_none())
             && let Some(slot) = self.admit(pmem, id, hold, Purpose::Eviction)
         {
             pmem.fill(slot, id, **hold);
@@ -202,7 +202,7 @@ impl BufferManager {
         purpose: Purpose,
         micro_log_lines: usize,
     ) -> Result<bool> {
-        let Some(pmem) = &self.pmem else { return Ok(false) };
+        let Some(pmem) = self.writable_pmem() else { return Ok(false) };
         let Some(slot) = hold.slot() else {
             return Ok(self
                 .admit(pmem, id, hold, purpose)

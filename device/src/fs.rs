@@ -13,6 +13,11 @@ pub(crate) const BLOCK_SIZE: usize = 4096;
 
 /// Directories and the names in them. Every error names the path and the system's cause.
 pub trait FileSystem: Send + Sync + Debug {
+    /// Whether this is an [`Overlay`](crate::Overlay), on which no write reaches a file.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// Creates a directory and its parents, durably. It may exist already.
     fn create_dir(&self, path: &Path) -> Result<()>;
 
@@ -26,6 +31,9 @@ pub trait FileSystem: Send + Sync + Debug {
     /// Opens a file for I/O past the page cache. Offsets, lengths, addresses and allocated sizes
     /// must be multiples of 4 KiB, also after a fallback; others fail with `InvalidInput`.
     fn open_direct(&self, path: &Path, how: Open, io: IoMode) -> Result<Box<dyn File>>;
+
+    /// An empty file without a name, in the system's temporary directory, that only this user can read.
+    fn temporary_file(&self) -> Result<Box<dyn File>>;
 
     /// Renames a file atomically, replacing any at `to`.
     fn rename(&self, from: &Path, to: &Path) -> Result<()>;

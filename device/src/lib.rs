@@ -7,8 +7,8 @@
 //!
 //! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, `os::sys` and `os::uring`.
 
-#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
-compile_error!("Tercet runs on 64-bit Linux only");
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
+compile_error!("Tercet runs only on Linux, on 64-bit little-endian processors");
 
 mod cell;
 mod cpu;
@@ -19,6 +19,7 @@ pub mod log;
 mod mapping;
 mod memory;
 mod os;
+mod overlay;
 mod racy;
 #[cfg(feature = "sim")]
 pub mod sim;
@@ -32,6 +33,7 @@ pub use fs::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Transfer
 pub use mapping::{MapKind, Mapping, PmemMode, map_pmem};
 pub use memory::{Memory, ZeroedArray};
 pub use os::OsFileSystem;
+pub use overlay::Overlay;
 pub use racy::Region;
 
 /// The size of a cache line: the unit in which persistent memory is flushed.

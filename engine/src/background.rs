@@ -80,6 +80,9 @@ impl Background {
             threads: Vec::new(),
             _evictor: Evictor::spawn(Arc::clone(&engine.pages))?,
         };
+        if engine.is_read_only {
+            return Ok(background);
+        }
         let flusher = Arc::clone(&background.flusher);
         [&engine.maintenance, &flusher]
             .iter()

@@ -40,8 +40,8 @@ impl CheckReport {
             |audit| {
                 let tables = catalog.tables();
                 let (whole, dropped): (Vec<_>, Vec<_>) =
-                    tables.values().map(Arc::as_ref).partition(|table| table.exists_at(0));
-                if catalog.is_reclaiming() || !dropped.is_empty() {
+                    tables.versions().map(Arc::as_ref).partition(|table| table.exists_at(0));
+                if catalog.has_unlisted() || !dropped.is_empty() {
                     audit.give_up_accounting();
                 }
                 for table in whole.into_iter().chain([&catalog.own]) {

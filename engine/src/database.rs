@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use tercet_bufmgr::Backoff;
-use tercet_device::DirLock;
+use tercet_device::{DirLock, FileSystem};
 
 use crate::background::Background;
 use crate::commit::{Condition, Priority, Write};
@@ -50,6 +50,8 @@ pub(crate) struct Shared {
     pub(crate) priority: Arc<Priority>,
     pub(crate) limits: Limits,
     pub(crate) durability: Durability,
+    /// Where backups go.
+    fs: Arc<dyn FileSystem>,
 }
 
 struct Running {
@@ -84,6 +86,7 @@ impl Database {
             running: Mutex::new(Some(Running { background, lock })),
             limits: options.limits,
             durability: options.durability,
+            fs: Arc::clone(&options.fs),
         })))
     }
 
@@ -100,10 +103,7 @@ impl Database {
             let catalog = &engine.catalog;
             let _changing = catalog.changing.lock();
             if catalog.find(name).is_none() {
-                self.0.limits.check(
-                    Limit::Tables,
-                    catalog.tables().values().filter(|table| table.exists()).count() + 1,
-                )?;
+                self.0.limits.check(Limit::Tables, catalog.tables().existing().count() + 1)?;
                 let action =
                     Action::Create { id: catalog.next_id(), index, seed: engine.fs.random(), name };
                 engine.commit(
@@ -160,10 +160,7 @@ impl Database {
                 Condition::Always,
             )?;
             drop((changing, table));
-            if !engine.maintenance.wake() {
-                engine.reclaim(|| true)?;
-            }
-            Ok(true)
+            engine.reclaim_soon().map(|()| true)
         })
     }
 
@@ -223,9 +220,38 @@ impl Database {
     /// threads go on meanwhile. The engine also does this by itself, as the log grows.
     ///
     /// # Errors
-    /// If a write fails, which stops all writing.
+    /// If the database is read-only, or a write fails, which stops all writing.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.with_engine(Engine::checkpoint)
+        self.0.with_engine(|engine| engine.check_writable().and_then(|()| engine.checkpoint()))
+    }
+
+    /// Copies the database, as it is at one moment during the call, to the directory `path`, which must be
+    /// absent or empty. Other threads go on reading and writing. The copy is a database like any other,
+    /// needs no PMem file, and is durable when this returns. [`Counter::PagesBackedUp`](crate::Counter)
+    /// shows the progress.
+    ///
+    /// Pages that change meanwhile take their space twice, until the call ends.
+    ///
+    /// # Errors
+    /// If the directory holds anything or cannot be written, or a page is damaged. Nothing is left in it
+    /// then. What a crash leaves there is refused by [`open`](Self::open).
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
+        let dir = crate::open::absolute(path.as_ref())?;
+        self.0.with_engine(|engine| engine.backup(&self.0.fs, &dir))
+    }
+
+    /// Rewrites every table into dense pages, and gives the space that this frees back to the file system.
+    /// Other threads go on reading and writing, and a crash loses nothing.
+    ///
+    /// Each table needs room for a copy of its rows, in the page file or on the disk. Its old pages stay
+    /// for as long as an older snapshot, transaction or iterator is open; a transaction that has read it
+    /// meets one conflict. A table that is not ordered has another order afterwards.
+    ///
+    /// # Errors
+    /// If a file cannot be read or written. If the disk is too full for a table's copy, the rest is
+    /// compacted all the same, and another call may succeed.
+    pub fn compact(&self) -> Result<()> {
+        self.0.with_engine(Engine::compact)
     }
 
     /// How the database is set up, how full its tiers are, and what they have served.
@@ -290,7 +316,7 @@ impl Shared {
         };
         let closed = engine.close();
         drop((engine, lock));
-        closed
+        closed.inspect(|()| tracing::info!("closed"))
     }
 }
 

@@ -1,13 +1,15 @@
 //! The parts of an open database, and its checkpoints: taking them, and keeping writers to their pace.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Instant;
 
 use tercet_access::Part;
 use tercet_bufmgr::{Backoff, BufferManager, Need};
 use tercet_device::FileSystem;
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex};
-use zerocopy::IntoBytes;
+use zerocopy::{FromZeros, IntoBytes};
 
 use crate::background::Signal;
 use crate::catalog::{Catalog, OpenTable};
@@ -39,6 +41,9 @@ pub(crate) struct Engine {
     /// The bytes of log at which the next checkpoint is due.
     log_target: AtomicUsize,
     checkpointing: Mutex<()>,
+    /// Locked by the one backup or compaction that is under way.
+    pub(crate) upkeep: Mutex<()>,
+    pub(crate) is_read_only: bool,
 }
 
 /// While this lives, unlogged commits are logged.
@@ -74,10 +79,19 @@ impl Engine {
             awaiting_unlogged: AtomicUsize::new(0),
             log_target: AtomicUsize::new(0),
             checkpointing: Mutex::default(),
+            upkeep: Mutex::default(),
+            is_read_only: options.read_only,
         };
-        engine.checkpoint()?;
-        engine.spills.remove_leftovers()?;
+        if !engine.is_read_only {
+            engine.checkpoint()?;
+            engine.spills.remove_leftovers()?;
+        }
         Ok(engine)
+    }
+
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.is_read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
     /// Reads the newest value of a key without a view, and tells whether it is there. It gives none if
@@ -113,12 +127,21 @@ impl Engine {
     }
 
     pub(crate) fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_and(|| Ok(())).map(drop)
+    }
+
+    /// Takes a checkpoint, runs `then` before any other is taken, and gives the checkpoint's state.
+    pub(crate) fn checkpoint_and(&self, then: impl FnOnce() -> Result<()>) -> Result<State> {
         let _one_at_a_time = self.checkpointing.lock();
-        self.checkpoint_at(|| self.log.cut())
+        let state = self.checkpoint_at(|| self.log.cut())?;
+        then().map(|()| state)
     }
 
     /// Takes the last checkpoint, which leaves no log to replay. No other thread may be left.
     pub(crate) fn close(&self) -> Result<()> {
+        if self.is_read_only {
+            return Ok(());
+        }
         // Even if no checkpoint can be taken, buffered commits should outlast a power loss.
         let flushed = self.log.make_durable(self.log.last());
         self.checkpoint_at(|| Position { run: 0, ..self.log.cut() })?;
@@ -127,17 +150,17 @@ impl Engine {
         Ok(self.pages.sync_emulated_pmem()?)
     }
 
-    fn checkpoint_at(&self, cut_log: impl FnOnce() -> Position) -> Result<()> {
-        let (mut position, mut spills) = (Position::default(), Vec::new());
+    fn checkpoint_at(&self, cut_log: impl FnOnce() -> Position) -> Result<State> {
+        let (mut state, mut spills, start) = (State::new_zeroed(), Vec::new(), Instant::now());
         let epoch = self.pages.checkpoint(|| {
-            (position, spills) = (cut_log(), self.spills.cut());
-            State::new(&self.catalog, position).as_bytes().to_vec()
+            (state, spills) = (State::new(&self.catalog, cut_log()), self.spills.cut());
+            state.as_bytes().to_vec()
         })?;
         self.durable_epoch.store(epoch, SeqCst);
-        self.log.note_checkpoint(position);
+        self.log.note_checkpoint(state.log);
         self.spills.remove(spills);
-        tracing::debug!(commit = position.sequence, "checkpoint");
-        Ok(())
+        tracing::debug!(commit = state.log.sequence, took = ?start.elapsed(), "checkpoint");
+        Ok(state)
     }
 
     /// Whether a checkpoint should be taken now. It is worth as much log as there may be dirty data,
@@ -157,7 +180,7 @@ impl Engine {
 
     /// Before a commit: asks for a checkpoint if one is due, and waits if it is overdue.
     #[inline]
-    pub(crate) fn keep_pace(&self) -> Result<()> {
+    fn keep_pace(&self) -> Result<()> {
         let is_overdue = || {
             self.pages.checkpoint_need() == Need::Urgent || self.spills.used() > self.log.capacity()
         };
@@ -167,6 +190,28 @@ impl Engine {
             self.checkpoint()?;
         }
         if may_be_due { self.checkpoint_until(|| !is_overdue()) } else { Ok(()) }
+    }
+
+    /// Runs `change`, which begins a step and reserves its pages, at the checkpoints' pace. If the disk is
+    /// full it runs once more after a checkpoint, which frees the slots that it replaces and half of the log.
+    #[inline(always)]
+    pub(crate) fn with_room<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut has_made_room = false;
+        loop {
+            self.keep_pace()?;
+            match change() {
+                Err(Error::Io(error))
+                    if error.kind() == ErrorKind::StorageFull
+                        && !has_made_room
+                        && self.pages.check_running().is_ok()
+                        && self.pages.has_changes() =>
+                {
+                    has_made_room = true;
+                    self.checkpoint()?;
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Waits, outside any step, until checkpoints have brought something about.
@@ -200,6 +245,11 @@ impl Engine {
         self.awaiting_unlogged.fetch_add(1, Relaxed);
         let awaiting = AwaitingUnlogged(&self.awaiting_unlogged);
         self.checkpoint_until(|| !self.has_unlogged_commits()).map(|()| awaiting)
+    }
+
+    /// Has the pages of dropped tables freed: in the background, if there is one.
+    pub(crate) fn reclaim_soon(&self) -> Result<()> {
+        if self.maintenance.wake() { Ok(()) } else { self.reclaim(|| true) }
     }
 
     /// Frees the pages of dropped tables, for as long as `go_on` says.

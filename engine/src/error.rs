@@ -93,6 +93,17 @@ pub enum Error {
         /// The value's length.
         value_len: usize,
     },
+    /// A key or a value does not fit the type of a [typed](crate::typed) table.
+    #[error("table {table:?} has a key or value that is no {type_name}: {problem}")]
+    #[non_exhaustive]
+    Encoding {
+        /// The table's name.
+        table: String,
+        /// The type, as the compiler names it.
+        type_name: &'static str,
+        /// What does not fit.
+        problem: crate::typed::Problem,
+    },
     /// Something that the transaction read has changed since. It has had no effect, and can be run
     /// again.
     #[error("another commit changed what the transaction had read; run it again")]
@@ -117,6 +128,9 @@ pub enum Error {
     /// One of the engine's own threads, or a call on another thread, panicked.
     #[error("a thread panicked in the middle of a change")]
     Panicked,
+    /// The database was opened [read-only](crate::Builder::read_only), and the call would change it.
+    #[error("the database is open for reading only")]
+    ReadOnly,
     /// The database has been [closed](crate::Database::close).
     #[error("the database is closed")]
     Closed,

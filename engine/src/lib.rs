@@ -22,14 +22,18 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Start at [`Database`], and at [`Builder`] for the options.
+//! Start at [`Database`], at [`Builder`] for the options, and at [`typed`] for keys and values that are not
+//! bytes. The feature `serde` adds values of any type that serde knows.
 
 #![forbid(unsafe_code)]
 
 mod background;
+mod backup;
+mod bulk_load;
 mod catalog;
 mod check;
 mod commit;
+mod compact;
 mod crew;
 mod database;
 mod engine;
@@ -49,8 +53,10 @@ mod span;
 mod stats;
 mod table;
 mod transaction;
+pub mod typed;
 mod view;
 
+pub use bulk_load::BulkLoad;
 pub use check::CheckReport;
 pub use database::Database;
 pub use error::{Error, Result};
@@ -69,3 +75,8 @@ pub use transaction::Transaction;
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 struct Readme;
+
+/// Runs the examples of the embedding guide as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/embedding.md")]
+struct Embedding;

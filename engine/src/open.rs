@@ -2,46 +2,58 @@
 //! ask for, and recover it.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tercet_bufmgr::{PmemSpec, Store};
-use tercet_device::{DirLock, LockKind};
+use tercet_device::{DirLock, LockKind, Overlay};
 
 use crate::engine::Engine;
 use crate::history::History;
-use crate::log::{self, Spills};
+use crate::log::Spills;
 use crate::recovery::recover;
 use crate::{Builder, Database, Error, Result};
 
 /// Whether the database may use this name for a file of its own.
 pub(crate) fn is_reserved_name(name: &OsStr) -> bool {
-    Spills::is_spill_name(name)
-        || Store::FILE_NAMES.iter().chain(&log::FILE_NAMES).any(|own| name == *own)
+    Spills::is_spill_name(name) || Store::uses_name(name)
 }
 
-pub(crate) fn open(options: &Builder, dir: &Path) -> Result<Database> {
-    options.check()?;
-    // The process may change its working directory while the database is open.
-    let dir = &std::path::absolute(dir)
-        .map_err(|_| Error::Invalid("the database's path is empty".into()))?;
+/// `dir` as it stays when the process changes its working directory.
+pub(crate) fn absolute(dir: &Path) -> Result<PathBuf> {
+    std::path::absolute(dir).map_err(|_| Error::Invalid("the directory's path is empty".into()))
+}
+
+pub(crate) fn open(given: &Builder, dir: &Path) -> Result<Database> {
+    given.check()?;
+    let (options, dir) = (&mut given.clone(), &absolute(dir)?);
+    if given.read_only {
+        options.fs = Arc::new(Overlay::new(Arc::clone(&given.fs)));
+    }
     let history = Arc::new(History::new(options.limits.history));
     let (lock, store) = match Store::exists(&*options.fs, dir)? {
         true => {
             let lock = lock(options, dir)?;
             (lock, open_store(options, dir, &history)?)
         }
-        false if options.create => create_store(options, dir, &history)?,
-        false => {
-            let problem = "holds no Tercet database".into();
-            return Err(Error::Foreign { path: dir.clone(), problem });
-        }
+        false if options.create && !options.read_only => create_store(options, dir, &history)?,
+        false => return Err(no_database(dir)),
     };
     let engine = Engine::start(recover(store, dir, options)?, options, history)?;
     let io = engine.pages.io_path();
     tracing::info!(path = ?dir, pmem = ?engine.pages.pmem(), io.uring, io.direct, "opened");
+    if engine.pages.pmem().is_some_and(|spec| !spec.is_persistent()) && !given.wants_volatile_pmem()
+    {
+        tracing::warn!(
+            "PMem has fallen back to a volatile cache: its file is not on a DAX file system"
+        );
+    }
     io.fallback.inspect(|reason| tracing::warn!(reason, "I/O has fallen back"));
-    Database::new(engine, lock, options)
+    Database::new(engine, lock, given)
+}
+
+fn no_database(dir: &Path) -> Error {
+    Error::Foreign { path: dir.to_owned(), problem: "holds no Tercet database".into() }
 }
 
 fn lock(options: &Builder, dir: &Path) -> Result<DirLock> {
@@ -70,8 +82,15 @@ fn open_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<S
     let open = || Store::open(Arc::clone(&options.fs), dir, options.io_mode());
     let mut store = open()?;
     let wanted = options.wanted_pmem(dir, store.pmem())?;
+    if options.read_only && store.state().is_empty() {
+        return Err(no_database(dir));
+    }
     if wanted.as_ref() == store.pmem() {
         return Ok(store);
+    }
+    if options.read_only {
+        let problem = "a read-only open cannot change the PMem file, size or mode; leave them out";
+        return Err(Error::Invalid(problem.into()));
     }
     wanted.as_ref().map(|spec| store.check_pmem(spec)).transpose()?;
     if store.pmem().is_some_and(|spec| !spec.is_persistent()) {

@@ -66,6 +66,7 @@ pub struct Builder {
     pub(crate) flush_interval: Duration,
     pub(crate) limits: Limits,
     pub(crate) create: bool,
+    pub(crate) read_only: bool,
     pub(crate) background: bool,
     pub(crate) fs: Arc<dyn FileSystem>,
     pub(crate) on_recovery: Option<Listener>,
@@ -98,6 +99,7 @@ impl Default for Builder {
             flush_interval: Duration::from_millis(500),
             limits: Limits::default(),
             create: true,
+            read_only: false,
             background: true,
             fs: Arc::new(OsFileSystem),
             on_recovery: None,
@@ -203,6 +205,17 @@ impl Builder {
         self
     }
 
+    /// Whether the database is opened for reading only; it is not by default. Any number of processes can
+    /// then have it open at once, but none for writing. No file is created or changed, so none need be
+    /// writable, and writes fail with [`Error::ReadOnly`].
+    ///
+    /// If the database was not closed, each reader recovers it for itself. Recovered pages that the DRAM
+    /// budget cannot hold go to a file in [`std::env::temp_dir`].
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.read_only = read_only;
+        self
+    }
+
     /// Whether single cache lines, not whole pages, move between DRAM and PMem; on by default.
     pub fn cache_lines(mut self, on: bool) -> Self {
         self.config.techniques.cache_lines = on;
@@ -258,6 +271,11 @@ impl Builder {
         Err(Error::Invalid(problem))
     }
 
+    /// Whether a middle tier that is only a cache is what was asked for, now or when it was set up.
+    pub(crate) fn wants_volatile_pmem(&self) -> bool {
+        self.pmem_mode.map_or(self.pmem_size.is_none(), |mode| mode == PmemMode::Volatile)
+    }
+
     pub(crate) fn io_mode(&self) -> tercet_device::IoMode {
         match self.io {
             Io::Auto => tercet_device::IoMode::Auto,
@@ -295,7 +313,9 @@ impl Builder {
         let known = remembered.filter(|spec| spec.path == path).map(|spec| spec.mode);
         let mode = match self.pmem_mode {
             None => known.unwrap_or(Mode::Auto),
-            Some(PmemMode::Auto) => known.filter(|&mode| mode == Mode::Dax).unwrap_or(Mode::Auto),
+            Some(PmemMode::Auto) => {
+                known.filter(|&mode| mode == Mode::Dax || self.read_only).unwrap_or(Mode::Auto)
+            }
             Some(PmemMode::Dax) => Mode::Dax,
             Some(PmemMode::Volatile) => Mode::Volatile,
             Some(PmemMode::Emulated) => Mode::Emulated,

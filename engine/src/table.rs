@@ -14,8 +14,10 @@ use crate::record::Action;
 use crate::scan::Source;
 use crate::scratch::Scratch;
 use crate::span::{Span, prefix_range};
-
-use crate::{Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, TableStats};
+use crate::typed::{Encoding, Key, TypedTable};
+use crate::{
+    BulkLoad, Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, TableStats,
+};
 
 /// A map from byte keys to byte values, from [`Database::table`]. Clones share it.
 ///
@@ -29,7 +31,7 @@ pub struct Table {
     pub(crate) db: Database,
     pub(crate) identity: Identity,
     index: Index,
-    durability: Durability,
+    pub(crate) durability: Durability,
 }
 
 impl Table {
@@ -56,6 +58,11 @@ impl Table {
     #[must_use]
     pub fn with_durability(&self, durability: Durability) -> Self {
         Self { durability, ..self.clone() }
+    }
+
+    /// The same table, with [typed](crate::typed) keys and values.
+    pub fn typed<K: Key, V: Encoding>(self) -> TypedTable<K, V> {
+        TypedTable::new(self)
     }
 
     /// The key's value.
@@ -203,6 +210,14 @@ impl Table {
         self.range(prefix_range(prefix.as_ref()))
     }
 
+    /// Begins to fill this table, which must be empty, faster and more densely than puts do.
+    ///
+    /// # Errors
+    /// If the table has rows.
+    pub fn bulk_load(&self) -> Result<BulkLoad> {
+        BulkLoad::new(self)
+    }
+
     /// Counts the table's pages and records, and checks its structure. That reads all of it, and
     /// writers wait meanwhile.
     pub fn stats(&self) -> Result<TableStats> {
@@ -239,10 +254,24 @@ impl Table {
         table.method.accepts(key).map_err(|reason| Error::Unsupported { index: self.index, reason })
     }
 
+    /// Calls `call` with the table's newest version, and again if that is replaced meanwhile.
     #[inline(always)]
-    fn with_open<T>(&self, call: impl FnOnce(&Engine, &OpenTable) -> Result<T>) -> Result<T> {
+    pub(crate) fn with_open<T>(
+        &self,
+        mut call: impl FnMut(&Engine, &OpenTable) -> Result<T>,
+    ) -> Result<T> {
         self.db.0.with_engine(|engine| {
-            call(engine, self.identity.find_at(&engine.catalog.tables(), OpenTable::NOW)?)
+            loop {
+                let tables = engine.catalog.tables();
+                match self
+                    .identity
+                    .find_at(&tables, OpenTable::NOW)
+                    .and_then(|table| call(engine, table))
+                {
+                    Err(Error::Conflict) => {}
+                    outcome => return outcome,
+                }
+            }
         })
     }
 
@@ -302,7 +331,7 @@ impl Table {
                 self.durability,
                 Condition::If(&is_expected),
             ) {
-                Err(Error::Conflict) => Ok(Err(found.take())),
+                Err(Error::Conflict) if table.exists() => Ok(Err(found.take())),
                 outcome => outcome.map(|_| Ok(())),
             }
         })

@@ -22,9 +22,7 @@ impl PageMap {
                 marked[bitmap as usize] |= RoaringBitmap::from_lsb0_bytes(first, block.as_bytes())
             }
             Ok((Some(Contents::Entries(ids)), block)) => {
-                for (id, home) in
-                    ids.zip(0..).filter_map(|(id, index)| Some((id, layout::home(block, index)?)))
-                {
+                for (id, home) in layout::homes(block, ids) {
                     named[Bitmap::PageIds as usize].insert(id);
                     let (bitmap, slot) = home.place.bit();
                     if !named[bitmap as usize].insert(slot) {

@@ -26,16 +26,33 @@ impl FreeNumbers {
                 self.known.remove(number);
                 return Ok(number);
             }
-            let Some(first) = self.unread.checked_mul(GROUP) else {
-                return Err(Error::Exhausted(
-                    "the database has reached its limit of 2^32 pages (64 TiB)",
-                ));
-            };
-            let used = read_group(self.unread)?;
-            self.known |= RoaringBitmap::from_lsb0_bytes(first, used.map(|word| !word).as_bytes());
-            self.known.remove(0);
-            self.unread += 1;
+            self.read_next_group(&read_group)?;
         }
+    }
+
+    /// The highest number up to `end` that is not free.
+    pub(super) fn last_taken(
+        &mut self,
+        end: u32,
+        read_group: impl Fn(u32) -> Result<Arc<Block>>,
+    ) -> Result<u32> {
+        while self.unread <= end / GROUP {
+            self.read_next_group(&read_group)?;
+        }
+        Ok((1..=end).rev().find(|&number| !self.known.contains(number)).unwrap_or(0))
+    }
+
+    fn read_next_group(&mut self, read_group: impl Fn(u32) -> Result<Arc<Block>>) -> Result<()> {
+        let Some(first) = self.unread.checked_mul(GROUP) else {
+            return Err(Error::Exhausted(
+                "the database has reached its limit of 2^32 pages (64 TiB)",
+            ));
+        };
+        let used = read_group(self.unread)?;
+        self.known |= RoaringBitmap::from_lsb0_bytes(first, used.map(|word| !word).as_bytes());
+        self.known.remove(0);
+        self.unread += 1;
+        Ok(())
     }
 
     /// Frees a number that the current checkpoint does not name.

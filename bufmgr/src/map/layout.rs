@@ -3,6 +3,8 @@
 //! Page ids and slots are numbers from one space of 2^32, cut into groups of 32,768. Each group has
 //! three bitmaps (its page ids, SSD slots and PMem slots in use), then 128 blocks of entries.
 
+use std::ops::RangeInclusive;
+
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::shadow::{BLOCK_SIZE, Block};
@@ -29,7 +31,7 @@ pub(super) fn entry_of(id: PageId) -> (u64, usize) {
 /// What a block holds: a bitmap from some number on, or the entries of some ids.
 pub(super) enum Contents {
     Bitmap(Bitmap, u32),
-    Entries(std::ops::RangeInclusive<u32>),
+    Entries(RangeInclusive<u32>),
 }
 
 /// What block `index` holds; none if it is past the last group.
@@ -74,7 +76,7 @@ pub(super) fn set_bit(block: &mut Block, number: u32, value: bool) {
 /// A page's home, as it is stored.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Entry {
+pub(crate) struct Entry {
     /// Zero if the page does not exist.
     tier: u32,
     slot: u32,
@@ -85,20 +87,34 @@ const _: () = assert!(size_of::<Entry>() == 16);
 const SSD: u32 = 1;
 const PMEM: u32 = 2;
 
+impl Entry {
+    pub(crate) fn new(home: Option<Home>) -> Self {
+        home.map_or_else(Self::default, |Home { place, checksum }| match place {
+            Place::Ssd(slot) => Self { tier: SSD, slot: slot.0, checksum },
+            Place::Pmem(slot) => Self { tier: PMEM, slot: slot.0, checksum },
+        })
+    }
+
+    pub(crate) fn home(self) -> Option<Home> {
+        let place = match self.tier {
+            SSD => Place::Ssd(SsdSlot(self.slot)),
+            PMEM => Place::Pmem(PmemSlot(self.slot)),
+            _ => return None,
+        };
+        Some(Home { place, checksum: self.checksum })
+    }
+}
+
 pub(super) fn home(block: &Block, index: usize) -> Option<Home> {
     let entry: Entry = zerocopy::transmute!([block[2 * index], block[2 * index + 1]]);
-    let place = match entry.tier {
-        SSD => Place::Ssd(SsdSlot(entry.slot)),
-        PMEM => Place::Pmem(PmemSlot(entry.slot)),
-        _ => return None,
-    };
-    Some(Home { place, checksum: entry.checksum })
+    entry.home()
+}
+
+/// The ids among `ids` that have a home in their `block`.
+pub(super) fn homes(block: &Block, ids: RangeInclusive<u32>) -> impl Iterator<Item = (u32, Home)> {
+    ids.zip(0..).filter_map(|(id, index)| Some((id, home(block, index)?)))
 }
 
 pub(super) fn set_home(block: &mut Block, index: usize, home: Option<Home>) {
-    let entry = home.map_or_else(Entry::default, |Home { place, checksum }| match place {
-        Place::Ssd(slot) => Entry { tier: SSD, slot: slot.0, checksum },
-        Place::Pmem(slot) => Entry { tier: PMEM, slot: slot.0, checksum },
-    });
-    block[2 * index..][..2].as_mut_bytes().copy_from_slice(entry.as_bytes());
+    block[2 * index..][..2].as_mut_bytes().copy_from_slice(Entry::new(home).as_bytes());
 }

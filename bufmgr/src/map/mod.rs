@@ -8,6 +8,7 @@
 mod audit;
 mod free;
 mod layout;
+mod pins;
 mod shadow;
 
 use std::sync::Arc;
@@ -18,7 +19,9 @@ use tercet_device::File;
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, RwLock};
 
 use self::free::FreeNumbers;
-use self::layout::{Bitmap, GROUP};
+pub(crate) use self::layout::Entry;
+use self::layout::{Bitmap, Contents, GROUP};
+use self::pins::Pins;
 pub(crate) use self::shadow::Link;
 use self::shadow::ShadowArray;
 use crate::counters::Tally;
@@ -35,7 +38,21 @@ pub(crate) enum Place {
     Pmem(PmemSlot),
 }
 
+/// One of the lower tiers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Tier {
+    Ssd,
+    Pmem,
+}
+
 impl Place {
+    pub(crate) fn tier(self) -> Tier {
+        match self {
+            Self::Ssd(_) => Tier::Ssd,
+            Self::Pmem(_) => Tier::Pmem,
+        }
+    }
+
     /// The bit that marks the slot as in use.
     fn bit(self) -> (Bitmap, u32) {
         match self {
@@ -93,6 +110,8 @@ pub(crate) struct PageMap {
     recent: Mutex<Recent>,
     free_ids: Mutex<FreeNumbers>,
     free_slots: Mutex<FreeNumbers>,
+    /// By [`Tier`].
+    pins: Mutex<[Pins; 2]>,
     /// Read-locked across reads of the array, whose blocks the checkpoint after the next overwrites.
     current: RwLock<MapRoot>,
     array: ShadowArray,
@@ -121,6 +140,7 @@ impl PageMap {
             }),
             free_ids: Mutex::default(),
             free_slots: Mutex::default(),
+            pins: Mutex::default(),
             current: RwLock::new(root),
             array: ShadowArray::new(file, cache_bytes, counters),
             backlog: AtomicUsize::new(0),
@@ -192,9 +212,63 @@ impl PageMap {
 
     pub(crate) fn take_slot(&self) -> Result<SsdSlot> {
         let mut free = self.free_slots.lock();
-        let slot = free.take(|group| self.read(Bitmap::SsdSlots.block(group)))?;
-        self.slots.fetch_add(1, Relaxed);
-        Ok(SsdSlot(slot))
+        loop {
+            let slot = free.take(|group| self.read(Bitmap::SsdSlots.block(group)))?;
+            // The current bitmaps call a withheld slot free. Unpinning it gives it back.
+            if !self.pins.lock()[Tier::Ssd as usize].withheld.contains(slot) {
+                self.slots.fetch_add(1, Relaxed);
+                return Ok(SsdSlot(slot));
+            }
+        }
+    }
+
+    /// Gives `work` the last slot in use of the first `slots`, while none can be taken.
+    pub(crate) fn with_last_slot(
+        &self,
+        slots: u64,
+        work: impl FnOnce(u64) -> Result<()>,
+    ) -> Result<()> {
+        let mut free = self.free_slots.lock();
+        let end = u32::try_from(slots).unwrap_or(u32::MAX);
+        let last = free.last_taken(end, |group| self.read(Bitmap::SsdSlots.block(group)))?;
+        let withheld = self.pins.lock()[Tier::Ssd as usize].withheld.max();
+        work(last.max(withheld.unwrap_or(0)).into())
+    }
+
+    /// Keeps a slot of the current checkpoint from being reused.
+    pub(crate) fn pin(&self, place: Place) {
+        self.pins.lock()[place.tier() as usize].pin(place.bit().1);
+    }
+
+    /// Unpins all slots of a tier; gives the PMem slots now free.
+    pub(crate) fn unpin(&self, tier: Tier) -> Vec<PmemSlot> {
+        let mut free = self.free_slots.lock();
+        let slots = self.pins.lock()[tier as usize].unpin();
+        if tier == Tier::Pmem {
+            return slots.iter().map(PmemSlot).collect();
+        }
+        slots.iter().for_each(|slot| self.release_slot(&mut free, SsdSlot(slot)));
+        Vec::new()
+    }
+
+    /// Shows `visit` the current checkpoint's pages, by id. No checkpoint may be in flight.
+    pub(crate) fn for_each_home(
+        &self,
+        mut visit: impl FnMut(PageId, Home) -> Result<()>,
+    ) -> Result<()> {
+        let (top, mut outcome) = (self.current.read().top, Ok(()));
+        let mut visit_block = |(index, block): (u64, &shadow::Block)| {
+            let Some(Contents::Entries(ids)) = layout::contents_of(index) else { return Ok(()) };
+            let homes = layout::homes(block, ids);
+            (homes.filter_map(|(id, home)| Some((PageId::new(id)?, home))))
+                .try_for_each(|(id, home)| visit(id, home))
+        };
+        self.array.walk(top, &mut |block| {
+            if outcome.is_ok() {
+                outcome = block.and_then(&mut visit_block);
+            }
+        });
+        outcome
     }
 
     /// Frees a slot that no checkpoint names.
@@ -279,15 +353,18 @@ impl PageMap {
         // Locked across the switch, or a number could be learnt from the new bitmap, be taken, and
         // then be given back here.
         let (mut ids, mut slots) = (self.free_ids.lock(), self.free_slots.lock());
+        let mut pins = self.pins.lock();
         *self.current.write() = folded.root;
         for (bitmap, number) in folded.released {
             match bitmap {
                 Bitmap::PageIds => ids.give_back(number),
+                Bitmap::SsdSlots if pins[Tier::Ssd as usize].withhold(number) => {}
                 Bitmap::SsdSlots => self.release_slot(&mut slots, SsdSlot(number)),
+                Bitmap::PmemSlots if pins[Tier::Pmem as usize].withhold(number) => {}
                 Bitmap::PmemSlots => pmem_slots.push(PmemSlot(number)),
             }
         }
-        drop((ids, slots));
+        drop((ids, slots, pins));
 
         let mut recent = self.recent.lock();
         recent.sealed = Changes::default();

@@ -10,7 +10,8 @@ mod slots;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tercet_device::sync::Mutex;
+use tercet_device::sync::Ordering::SeqCst;
+use tercet_device::sync::{AtomicBool, Mutex};
 use tercet_device::{LINE_SIZE, Region};
 
 use self::file::LABEL_SIZE;
@@ -35,7 +36,11 @@ pub(crate) struct Pmem {
     pub(crate) slots: Slots,
     /// The clock's hand, locked by the one thread that evicts.
     pub(crate) hand: Mutex<u32>,
+    /// In a read-only database, a store would copy the mapping's page into DRAM, past the budget.
+    pub(crate) is_read_only: bool,
     micro_log: MicroLog,
+    /// False while a backup copies slots, which then must not change in place.
+    may_log: AtomicBool,
     latency: Duration,
     counters: Arc<Tally>,
 }
@@ -44,12 +49,15 @@ impl Pmem {
     pub(crate) fn new(
         file: PmemFile,
         latency: Duration,
+        is_read_only: bool,
         counters: Arc<Tally>,
     ) -> std::io::Result<Self> {
         Ok(Self {
             slots: Slots::new(file.layout.slot_count as usize)?,
             hand: Mutex::new(0),
             micro_log: MicroLog::new(file.layout.micro_log.clone()),
+            may_log: AtomicBool::new(true),
+            is_read_only,
             file,
             latency,
             counters,
@@ -165,8 +173,16 @@ impl Pmem {
         checksum
     }
 
-    /// Saves the slot's `lines` in the µlog, so that they may be overwritten; false if it is full.
+    pub(crate) fn allow_micro_log(&self, allowed: bool) {
+        self.may_log.store(allowed, SeqCst);
+    }
+
+    /// Saves the slot's `lines` in the µlog, so that they may be overwritten; false if it is full, or
+    /// not [allowed](Self::allow_micro_log).
     pub(crate) fn log_old_lines(&self, slot: PmemSlot, lines: LineSet, epoch: Epoch) -> bool {
+        if !self.may_log.load(SeqCst) {
+            return false;
+        }
         let blocks = self.micro_log.append(&self.file.mapping, epoch, slot, self.data(slot), lines);
         blocks.inspect(|&blocks| self.counters.add(Counter::PmemBlocksWritten, blocks)).is_some()
     }

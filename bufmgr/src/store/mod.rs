@@ -4,8 +4,10 @@
 //! renaming it, so a directory with that file and no root holds only an unfinished creation.
 
 mod header;
+mod replica;
 mod root;
 
+use std::ffi::OsStr;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,11 +16,11 @@ use tercet_device::{File, FileSystem, IoMode, Open};
 
 pub(crate) use self::header::Sector;
 pub use self::header::{DatabaseId, FORMAT_VERSION, FileHeader, FileKind};
+pub(crate) use self::replica::Replica;
 pub use self::root::MAX_STATE_LEN;
 use self::root::RootFile;
 pub(crate) use self::root::{MAX_PATH_LEN, Root};
-use crate::gate::Epoch;
-use crate::map::MapRoot;
+
 use crate::pmem::{Owner, PmemFile};
 use crate::{Error, PmemSpec, Result};
 
@@ -26,6 +28,12 @@ const ROOT: &str = "root";
 const NEW_ROOT: &str = "root.new";
 const PAGES: &str = "pages";
 const MAP: &str = "map";
+
+/// The names of the commit log's files, which the engine makes.
+pub const LOG_FILE_NAMES: [&str; 2] = ["log.0", "log.1"];
+
+/// What a backup's root file is called until the backup is whole.
+const UNFINISHED_BACKUP: &str = "backup.unfinished";
 
 /// What the root of a freshly made file system holds.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -48,8 +56,11 @@ pub(crate) struct Directory {
 }
 
 impl Store {
-    /// The names of a store's files, but for the PMem file.
-    pub const FILE_NAMES: [&str; 4] = [ROOT, NEW_ROOT, PAGES, MAP];
+    /// Whether a database may have a file of this name, other than a spilled commit or the PMem file.
+    pub fn uses_name(name: &OsStr) -> bool {
+        let names = [ROOT, NEW_ROOT, PAGES, MAP, UNFINISHED_BACKUP];
+        names.iter().chain(&LOG_FILE_NAMES).any(|own| name == *own)
+    }
 
     /// Whether `dir` holds a database. If not, one can be created there.
     ///
@@ -65,6 +76,10 @@ impl Store {
             if has(NEW_ROOT) { &[LOST_AND_FOUND, NEW_ROOT, PAGES, MAP] } else { &[LOST_AND_FOUND] };
         match names.iter().find(|name| !expected.iter().any(|expected| name == expected)) {
             _ if has(ROOT) => Ok(true),
+            _ if has(UNFINISHED_BACKUP) => Err(Error::foreign(
+                dir,
+                "is a backup that was not finished; remove it, and back up again",
+            )),
             None => Ok(false),
             Some(name) => Err(Error::foreign(
                 dir,
@@ -177,6 +192,10 @@ impl Store {
 }
 
 impl Directory {
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.fs.is_read_only()
+    }
+
     pub(crate) fn owner(&self) -> Result<Owner<'_>> {
         Owner::new(&self.fs, &self.path, self.roots.current(), self.roots.file().identity()?)
     }
@@ -217,21 +236,24 @@ fn create_files(fs: &dyn FileSystem, dir: &Path, io: IoMode) -> Result<()> {
     let new_root = fs.open(&dir.join(NEW_ROOT), Open::OrCreate)?;
     fs.sync_dir(dir)?;
     for (name, kind) in [(PAGES, FileKind::Pages), (MAP, FileKind::Map)] {
-        let file = fs.open_direct(&dir.join(name), Open::OrCreate, io)?;
-        FileHeader::create(&*file, kind, database)?;
-        file.sync()?;
+        create_file(fs, &dir.join(name), kind, database, io)?;
     }
-    let root = Root {
-        database,
-        epoch: Epoch(1),
-        stamp: 0,
-        map: MapRoot::default(),
-        pmem: None,
-        state: Vec::new(),
-    };
-    RootFile::create(new_root, root)?;
+    RootFile::create(new_root, Root::first(database))?;
     fs.sync_dir(dir)?;
     Ok(fs.rename(&dir.join(NEW_ROOT), &dir.join(ROOT))?)
+}
+
+fn create_file(
+    fs: &dyn FileSystem,
+    path: &Path,
+    kind: FileKind,
+    database: DatabaseId,
+    io: IoMode,
+) -> Result<Box<dyn File>> {
+    let file = fs.open_direct(path, Open::OrCreate, io)?;
+    FileHeader::create(&*file, kind, database)?;
+    file.sync()?;
+    Ok(file)
 }
 
 /// Undoes a creation, in an order that leaves at worst an unfinished one.

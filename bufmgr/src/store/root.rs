@@ -60,6 +60,18 @@ const MODES: [Option<PmemMode>; 4] =
     [None, Some(PmemMode::Dax), Some(PmemMode::Volatile), Some(PmemMode::Emulated)];
 
 impl Root {
+    /// The record of an empty database.
+    pub(super) fn first(database: DatabaseId) -> Self {
+        Self {
+            database,
+            epoch: Epoch(1),
+            stamp: 0,
+            map: MapRoot::default(),
+            pmem: None,
+            state: Vec::new(),
+        }
+    }
+
     fn encode(&self) -> Stored {
         let path = self.pmem.as_ref().map_or(&[][..], |pmem| pmem.path.as_os_str().as_bytes());
         let mode = self.pmem.as_ref().map(|pmem| pmem.mode);

@@ -56,6 +56,14 @@ impl FileSystem for OsFileSystem {
         Ok(Box::new(OsFile::open_direct(path, how, io).context("open", path)?))
     }
 
+    fn temporary_file(&self) -> Result<Box<dyn File>> {
+        let path = std::env::temp_dir().join(format!("tercet-{:016x}", self.random()));
+        let private = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
+        private.context("create", &path)?;
+        let file = self.open(&path, Open::Existing);
+        self.remove(&path).and(file)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         fs::rename(from, to).context("rename", from)
     }

@@ -202,6 +202,12 @@ impl FileSystem for SimFileSystem {
         self.open_as(path, how, IoPath { uring: io != IoMode::Sync, direct: true, fallback: None })
     }
 
+    fn temporary_file(&self) -> Result<Box<dyn File>> {
+        let path = PathBuf::from(format!("/temporary-{:016x}", self.random()));
+        let file = self.open(&path, Open::CreateNew)?;
+        self.remove(&path).map(|()| file)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         let mut machine = self.machine();
         machine

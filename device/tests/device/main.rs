@@ -7,6 +7,7 @@ mod conformance;
 mod environment;
 mod log;
 mod memory;
+mod overlay;
 mod twin;
 
 use std::path::Path;

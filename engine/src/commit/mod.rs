@@ -5,10 +5,10 @@
 //! pages. Whatever would make it wait for a checkpoint or for another transaction is found out before
 //! it is published: it then lets go of everything, waits, and starts again.
 
+mod draft;
 mod priority;
 mod stripes;
 
-use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use smallvec::SmallVec;
@@ -18,11 +18,12 @@ use tercet_bufmgr::{Change, PAGE_SIZE, Step};
 pub(crate) use self::priority::Priority;
 use self::stripes::{Locked, StripeSet};
 pub(crate) use self::stripes::{Stripe, Stripes};
-use crate::catalog::{Catalog, OpenTable, TableId, for_each_row};
+use crate::catalog::{Catalog, OpenTable, TableId};
 use crate::engine::Engine;
 use crate::history::{Commit, Flight, Viewpoint};
 use crate::log::Spill;
 use crate::record::Action;
+use crate::scan::for_each_row;
 use crate::scratch::Scratch;
 use crate::transaction::ReadSet;
 use crate::{Durability, Error, Result};
@@ -92,6 +93,7 @@ impl Engine {
         mut durability: Durability,
         condition: Condition<'_>,
     ) -> Result<Patched> {
+        self.check_writable()?;
         // A logged commit that waits for the unlogged ones to be checkpointed must not be overtaken
         // by ever more of them.
         if durability == Durability::Unlogged && self.awaiting_unlogged.load(Relaxed) > 0 {
@@ -119,24 +121,9 @@ impl Engine {
             has_met_view: false,
         };
 
-        let (mut _yielded, mut _awaiting, mut has_made_room) = (None, None, false);
+        let (mut _yielded, mut _awaiting) = (None, None);
         loop {
-            self.keep_pace()?;
-            let outcome = match self.try_commit(&mut commit) {
-                // A checkpoint frees the slots of the pages that it replaces, and half of the log.
-                Err(Error::Io(error))
-                    if error.kind() == ErrorKind::StorageFull
-                        && !has_made_room
-                        && self.pages.check_running().is_ok()
-                        && self.pages.has_changes() =>
-                {
-                    has_made_room = true;
-                    self.checkpoint()?;
-                    continue;
-                }
-                outcome => outcome?,
-            };
-            match outcome {
+            match self.with_room(|| self.try_commit(&mut commit))? {
                 Ok(patched) => return Ok(patched),
                 Err(Obstacle::LogFull) => {
                     let len = commit.payload().map_or(0, <[u8]>::len);
@@ -217,8 +204,13 @@ impl Engine {
             if number > 0 {
                 prefetch(batch)?;
             }
-            for &write in batch {
-                patched = install(&self.catalog, step, write, time)?;
+            for &Write { table, action } in batch {
+                let install =
+                    |table: &OpenTable| install(&self.catalog, step, Write { table, action }, time);
+                patched = match table.mirror.is_on() && action != Action::Drop {
+                    true => table.mirror.write_both(table, install)?,
+                    false => install(table)?,
+                };
             }
         }
         Ok(patched)
@@ -229,12 +221,14 @@ impl Engine {
         // The last holder of a stripe may have failed half way.
         self.pages.check_running()?;
         if let Some(write) = commit.writes.iter().find(|write| !write.table.exists()) {
-            return Err(Error::NoSuchTable(write.table.name.to_string()));
+            return Err(write.table.ending());
         }
         let holds = match commit.condition {
             Condition::Always => true,
             Condition::If(holds) => holds()?,
-            Condition::Unchanged(_, reads) => reads.tables_exist(&self.catalog.tables()),
+            Condition::Unchanged(view, reads) => {
+                reads.versions_exist(&self.catalog.tables(), view.time)
+            }
         };
         if holds { Ok(()) } else { Err(Error::Conflict) }
     }
@@ -323,7 +317,9 @@ fn change_by(writes: &[Write<'_>]) -> Change {
         Action::Create { .. } => Some(0),
         Action::Delete { .. } | Action::DeleteRange { .. } | Action::Drop => None,
     });
-    let pages = |bytes: usize| writes.len().min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2;
+    let copies = 1 + usize::from(writes.iter().any(|write| write.table.mirror.is_on()));
+    let pages =
+        |bytes: usize| copies * (writes.len().min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2);
     added_bytes
         .reduce(|sum, bytes| sum + bytes)
         .map_or(Change::Shrinks, |bytes| Change::Grows(pages(bytes) as u64))

@@ -41,13 +41,18 @@ impl Stripe {
 pub(crate) struct StripeSet(SmallVec<[Stripe; 32]>);
 
 impl StripeSet {
+    #[cold]
+    pub(super) fn all() -> Self {
+        Self((0..COUNT as u16).map(Stripe).collect())
+    }
+
     /// The stripes of the keys that `writes` change: all, if one of them is not about a single key.
     #[inline]
     pub(super) fn of(writes: &[Write<'_>]) -> Self {
         let mut stripes = SmallVec::new();
         for write in writes {
             let Some(key) = write.action.key() else {
-                return Self((0..COUNT as u16).map(Stripe).collect());
+                return Self::all();
             };
             stripes.push(Stripe::of(write.table.id, key));
         }

@@ -7,7 +7,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tercet_bufmgr::{DatabaseId, Error, FileHeader, FileKind, PmemLog, Result};
+use tercet_bufmgr::{DatabaseId, Error, FileHeader, FileKind, LOG_FILE_NAMES, PmemLog, Result};
 use tercet_device::{File, FileSystem, LINE_SIZE, MapKind, Mapping, Open, Region};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -26,8 +26,6 @@ const TAIL: usize = 24;
 pub(super) fn file_size(len: usize) -> u64 {
     (FileHeader::SIZE + len + TAIL) as u64
 }
-
-pub(crate) const FILE_NAMES: [&str; 2] = ["log.0", "log.1"];
 
 /// Where in the log a checkpoint was cut.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -142,7 +140,7 @@ impl Media {
         dir: &Path,
         database: DatabaseId,
     ) -> Result<()> {
-        for name in FILE_NAMES {
+        for name in LOG_FILE_NAMES {
             let file = fs.open(&dir.join(name), Open::OrCreate)?;
             FileHeader::create(&*file, FileKind::Log, database)?;
             file.allocate(file_size(MIN_LEN))?;
@@ -172,7 +170,7 @@ impl Media {
             Ok::<_, Error>(Half { file: Some(file), mapping, start, opened_len, path })
         };
         Ok(Self {
-            halves: [open(FILE_NAMES[0])?, open(FILE_NAMES[1])?],
+            halves: [open(LOG_FILE_NAMES[0])?, open(LOG_FILE_NAMES[1])?],
             capacity,
             alignment: size_of::<u64>(),
         })

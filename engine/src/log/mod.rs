@@ -21,8 +21,8 @@ use tercet_bufmgr::{Backoff, BufferManager, Counter, PMEM_BLOCK_SIZE, Result};
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
-pub(crate) use self::media::{FILE_NAMES, Media, Position};
 use self::media::{Generation, Revocation, Stamp, UNIT};
+pub(crate) use self::media::{Media, Position};
 pub(crate) use self::replay::Replay;
 pub(crate) use self::spill::{Spill, Spills};
 

@@ -138,7 +138,7 @@ impl Batch {
         while !record.is_empty() {
             let start = self.bytes.len() - record.len();
             let (id, action) = Action::decode(&mut record).ok_or_else(|| self.nonsense())?;
-            let rank = |key| tables.get(&id).map_or(0, |table| table.method.rank(key));
+            let rank = |key| tables.logged_as(id).map_or(0, |table| table.method.rank(key));
             match (action.key().map(|key| Place::new(id, rank(key), start)), self.parts.last_mut())
             {
                 (None, _) => self.parts.push(Part::Sweep(start)),
@@ -218,7 +218,7 @@ impl Batch {
             Action::decode(&mut &self.bytes[start..]).ok_or_else(|| self.nonsense())?;
         let table = match action {
             Action::Create { id, .. } => Some(&catalog.own).filter(|_| id >= catalog.next_id()),
-            _ => tables.get(&id).map(|table| &**table).filter(|table| table.exists()),
+            _ => tables.logged_as(id),
         };
         let table = table.filter(|table| match action {
             Action::DeleteRange { .. } => table.index.is_ordered(),

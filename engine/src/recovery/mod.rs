@@ -7,6 +7,7 @@ mod batch;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tercet_bufmgr::{BufferManager, Error, Need, PAGE_SIZE, PageId, Result, Store};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -24,7 +25,7 @@ const REPORT_EVERY: u64 = 1 << 14;
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct State {
-    log: Position,
+    pub(crate) log: Position,
     next_table: u64,
     catalog_root: u64,
 }
@@ -39,6 +40,11 @@ impl State {
             catalog_root: catalog.own.method.root().get().into(),
         }
     }
+
+    /// The state of a database that was closed at this checkpoint.
+    pub(crate) fn without_log(self) -> Self {
+        Self { log: Position { run: 0, ..self.log }, ..self }
+    }
 }
 
 /// A database with every commit on its pages, though not yet in a checkpoint.
@@ -52,7 +58,7 @@ pub(crate) struct Recovered {
 }
 
 pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Recovered> {
-    let (fs, database) = (&options.fs, store.database());
+    let (fs, database, start) = (&options.fs, store.database(), Instant::now());
     let nonsense = || Error::damaged(dir, "the root record's state makes no sense");
     let state = match store.state() {
         [] => Media::create_files(&**fs, dir, database).map(|()| None)?,
@@ -63,6 +69,7 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
                 .ok_or_else(nonsense)?,
         ),
     };
+    let was_left_open = state.as_ref().is_some_and(|state| state.log.run != 0);
     let media = match store.pmem_log() {
         Some(area) => Media::on_pmem(&area),
         None => Media::on_ssd(&**fs, dir, database, options.log_bytes())?,
@@ -88,6 +95,9 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);
 
     replay_all(&mut replay, &spills, &pages, &catalog, options, dir)?;
+    if was_left_open {
+        tracing::info!(commits = replay.progress().1, took = ?start.elapsed(), "recovered");
+    }
     let sequence = replay.position().sequence;
     Ok(Recovered { pages, catalog, media, spills, sequence })
 }

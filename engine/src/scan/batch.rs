@@ -38,7 +38,7 @@ pub(super) fn fetch(
     view.after_waiting(engine, table, view.point.await_span(table.id, span))?;
     let (lower, upper) = span.bytes();
     let more = table.method.scan(&Scan { lower, upper, direction, limit, bulk }, rows)?;
-    let last = rows.len().checked_sub(1).filter(|_| more).and_then(|last| rows.get(last));
+    let last = rows.iter().next_back().filter(|_| more);
     let mut overlay = Overlay {
         direction,
         span,
@@ -66,9 +66,7 @@ pub(super) fn fetch(
     engine.history.check_alive(&view.point)?;
 
     if !overlay.rows.is_empty() || !deleted.is_empty() {
-        let stored = (0..rows.len())
-            .filter_map(|index| rows.get(index))
-            .map(|(key, value)| ((table.method.rank(key), key), value));
+        let stored = rows.iter().map(|(key, value)| ((table.method.rank(key), key), value));
         *rows = overlay.merge(stored.filter(|&(key, _)| !is_deleted(key)));
     }
     Ok(overlay.horizon)
@@ -115,9 +113,7 @@ impl Overlay<'_> {
         let (covered, mut merged) = (self.covered(), Rows::default());
         let mut push = |key: (u64, &[u8]), value: Option<&[u8]>| {
             if let Some(value) = value.filter(|_| covered.contains(key)) {
-                merged.push_with(key.1.len(), |bytes| {
-                    [key.1, value].iter().for_each(|part| bytes.extend_from_slice(part))
-                });
+                merged.push(key.1, value);
             }
         };
         let mut own = self.rows.iter().map(|(key, value)| (key.borrowed(), value.as_deref()));

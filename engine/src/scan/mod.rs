@@ -1,6 +1,7 @@
 //! Iterators over rows. They fetch a batch at a time, and hold no latch between calls.
 
 mod batch;
+mod newest;
 
 use std::fmt;
 use std::iter::FusedIterator;
@@ -9,6 +10,7 @@ use std::ops::Bound;
 use tercet_access::{Direction, Rows};
 
 use self::batch::Request;
+pub(crate) use self::newest::{Cursor, for_each_row};
 use crate::catalog::{Identity, OpenTable};
 use crate::scratch::Scratch;
 use crate::span::{Key, Span, require_order};
@@ -243,7 +245,7 @@ impl<'a> Iter<'a> {
                 let mut read = span.clone();
                 batch.horizon.iter().for_each(|key| read.end_at(direction, key.clone()));
                 work.grow(&source.view().db.0.limits, read.size())?;
-                batch.read = Some((work.writes.version, work.reads.add_span(open.id, read)));
+                batch.read = Some((work.writes.version, work.reads.add_span(open, read)));
             }
             Ok(())
         })

@@ -177,7 +177,7 @@ impl Transaction {
                 return Ok(false);
             }
             work.grow(self.limits(), key.bytes.len())?;
-            work.reads.add_key(open.id, &key, Some(value));
+            work.reads.add_key(open, &key, Some(value));
             Ok(true)
         })
     }
@@ -201,7 +201,7 @@ impl Transaction {
         work.grow(self.limits(), key.bytes.len())?;
         let found = self.view.get(engine, table, &key.bytes, part, out);
         let whole = found.as_ref().ok().filter(|len| len.is_none_or(|len| len == out.len()));
-        work.reads.add_key(table.id, key, whole.map(|len| len.map(|_| &out[..])));
+        work.reads.add_key(table, key, whole.map(|len| len.map(|_| &out[..])));
         found
     }
 

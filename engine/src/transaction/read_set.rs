@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::catalog::{TableId, Tables};
+use crate::catalog::{Lineage, OpenTable, TableId, Tables};
 use crate::commit::{Stripe, Stripes};
 use crate::history::Past;
 use crate::scratch::{empty, reusable};
@@ -22,7 +22,7 @@ const REMEMBERED: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct ReadSet {
-    tables: Vec<TableId>,
+    tables: Vec<Lineage>,
     keys: Vec<ReadKey>,
     bytes: Vec<u8>,
     spans: Vec<(TableId, Span)>,
@@ -58,8 +58,8 @@ impl ReadSet {
 
     /// Adds a key, and its whole value or absence if that was read.
     #[inline]
-    pub(super) fn add_key(&mut self, table: TableId, key: &Key, value: Option<Option<&[u8]>>) {
-        self.add_table(table);
+    pub(super) fn add_key(&mut self, table: &OpenTable, key: &Key, value: Option<Option<&[u8]>>) {
+        let table = self.add_table(table);
         let (start, stripe) = (self.bytes.len(), Stripe::of(table, &key.bytes));
         self.bytes.extend_from_slice(&key.bytes);
         let bytes = start..self.bytes.len();
@@ -91,8 +91,8 @@ impl ReadSet {
     }
 
     /// Adds a span, and gives its index for [`span_mut`](Self::span_mut).
-    pub(crate) fn add_span(&mut self, table: TableId, span: Span) -> usize {
-        self.add_table(table);
+    pub(crate) fn add_span(&mut self, table: &OpenTable, span: Span) -> usize {
+        let table = self.add_table(table);
         self.spans.push((table, span));
         self.spans.len() - 1
     }
@@ -101,9 +101,9 @@ impl ReadSet {
         &mut self.spans[index].1
     }
 
-    /// Whether no table that was read has been dropped.
-    pub(crate) fn tables_exist(&self, tables: &Tables) -> bool {
-        self.tables.iter().all(|id| tables.get(id).is_some_and(|table| table.exists()))
+    /// Whether no table that was read as of `time` has been dropped or given a new version.
+    pub(crate) fn versions_exist(&self, tables: &Tables, time: u64) -> bool {
+        self.tables.iter().all(|&table| tables.at(table, time).is_some_and(|read| read.exists()))
     }
 
     /// Whether a commit after `time` has written to anything that was read.
@@ -120,9 +120,10 @@ impl ReadSet {
     }
 
     #[inline]
-    fn add_table(&mut self, table: TableId) {
-        if !self.tables.contains(&table) {
-            self.tables.push(table);
+    fn add_table(&mut self, table: &OpenTable) -> TableId {
+        if !self.tables.contains(&table.lineage) {
+            self.tables.push(table.lineage);
         }
+        table.id
     }
 }

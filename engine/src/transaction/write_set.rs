@@ -23,6 +23,8 @@ reusable!(WriteSet, |set| empty(&mut set.tables) + empty(&mut set.bytes));
 
 struct TableWrites {
     table: Identity,
+    /// The version that the transaction sees.
+    id: TableId,
     /// These are deleted first. What was written into one before its deletion is gone from `keys`.
     deleted: Vec<Span>,
     keys: BTreeMap<Key, Change>,
@@ -157,22 +159,21 @@ impl WriteSet {
     }
 
     fn of(&self, table: TableId) -> Option<&TableWrites> {
-        self.tables.iter().find(|writes| writes.table.id == table)
+        self.tables.iter().find(|writes| writes.id == table)
     }
 
     fn changing(&mut self, table: &OpenTable) -> &mut TableWrites {
         self.version += 1;
         let index =
-            self.tables.iter().position(|writes| writes.table.id == table.id).unwrap_or_else(
-                || {
-                    self.tables.push(TableWrites {
-                        table: table.identity(),
-                        deleted: Vec::new(),
-                        keys: BTreeMap::new(),
-                    });
-                    self.tables.len() - 1
-                },
-            );
+            self.tables.iter().position(|writes| writes.id == table.id).unwrap_or_else(|| {
+                self.tables.push(TableWrites {
+                    table: table.identity(),
+                    id: table.id,
+                    deleted: Vec::new(),
+                    keys: BTreeMap::new(),
+                });
+                self.tables.len() - 1
+            });
         &mut self.tables[index]
     }
 }

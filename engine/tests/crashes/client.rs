@@ -1,7 +1,10 @@
 //! One thread's random work, on a table of each index that is its own, and on a ledger that all share.
 
+use std::collections::BTreeMap;
+
 use fastrand::Rng;
 use tercet::{Database, Durability, Error, Index, Result, Table, Transaction};
+use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
 
 use crate::model::{Loss, Model};
@@ -35,6 +38,7 @@ pub struct Run<'a> {
     pub fs: &'a SimFileSystem,
     pub default_durability: Durability,
     pub is_dax: bool,
+    pub is_alone: bool,
 }
 
 impl Run<'_> {
@@ -76,12 +80,15 @@ impl Client {
             }
             1..15 => run.db.checkpoint().map(|()| Durability::Sync),
             15..30 => run.db.flush().map(|()| Durability::Sync),
-            30..200 => self.add_to_ledger(run, durability).map(|()| durability),
-            200..600 => self.transact(run.db, durability),
+            30..33 => run.db.compact().map(|()| Durability::Sync),
+            33..36 => self.back_up(run).map(|()| Durability::Sync),
+            36..200 => self.add_to_ledger(run, durability).map(|()| durability),
+            200..600 => self.transact(run, durability),
             600..900 => self.read(run.db, number).map(|()| Durability::Unlogged),
-            _ => self
-                .write(&run.db.open_table(&self.name(number))?.with_durability(durability), number)
-                .map(|()| durability),
+            _ => {
+                let table = run.db.open_table(&self.name(number))?.with_durability(durability);
+                self.write(&table, number).map(|()| durability)
+            }
         };
         run.promise(promised?).inspect(|&loss| self.model.acknowledge(loss));
         Ok(())
@@ -112,9 +119,7 @@ impl Client {
     /// Compares the reopened database with the model.
     pub fn verify(&mut self, db: &Database, loss: Loss) {
         self.has_failed = false;
-        let tables: Vec<_> =
-            (0..Index::ALL.len()).map(|number| db.open_table(&self.name(number)).ok()).collect();
-        self.model.recover(&tables, loss);
+        self.model.recover(&self.tables(db), loss);
 
         let ledger = db.open_table("ledger").into_iter().flat_map(|ledger| ledger.iter());
         let entries: Vec<_> = ledger.map(|row| entry_number(&row.unwrap().0)).collect();
@@ -141,6 +146,26 @@ impl Client {
         Ok(())
     }
 
+    /// A backup must have all of this client's commits, and outlast a power cut right after it.
+    fn back_up(&mut self, run: &Run<'_>) -> Result<()> {
+        let dir = format!("/mnt/backup-{:x}", self.rng.u64(..));
+        run.db.backup(&dir)?;
+        let survivor = run.fs.crash();
+        survivor.set_capacity(None);
+        let backup =
+            Database::builder().dram(2 << 20).simulated(&survivor, false).open(&dir).unwrap();
+        self.model.assert_equals(&self.tables(&backup));
+        assert!(backup.check().unwrap().is_ok());
+        let dir = std::path::Path::new(&dir);
+        // A planned fault may fall on a removal, and then leaves a file that nothing uses.
+        run.fs.list(dir).unwrap().iter().for_each(|name| drop(run.fs.remove(&dir.join(name))));
+        Ok(())
+    }
+
+    fn tables(&self, db: &Database) -> Vec<Option<Table>> {
+        (0..Index::ALL.len()).map(|number| db.open_table(&self.name(number)).ok()).collect()
+    }
+
     fn read(&mut self, db: &Database, number: usize) -> Result<()> {
         let keys: Vec<_> = (0..self.rng.usize(1..12)).map(|_| self.key(number)).collect();
         let values = db.open_table(&self.name(number))?.get_many(&keys)?;
@@ -159,7 +184,13 @@ impl Client {
         match (self.rng.u8(..10), self.shape) {
             // A large start, so that pages move through all tiers for most of a life.
             _ if self.model.keys(number, b"", None).next().is_none() => {
-                table.put_many((0..keys / 2).map(|_| self.put(number)).collect::<Vec<_>>())
+                let rows: BTreeMap<_, _> = (0..keys / 2).map(|_| self.put(number)).collect();
+                if self.rng.bool() {
+                    return table.put_many(rows);
+                }
+                let mut load = table.bulk_load()?;
+                rows.iter().try_for_each(|(key, value)| load.push(key, value))?;
+                load.finish()
             }
             (0, _) => {
                 self.model.set(number, Some(&key), None);
@@ -183,8 +214,8 @@ impl Client {
     }
 
     /// Gives the durability that the transaction has promised, which is none if it was aborted.
-    fn transact(&mut self, db: &Database, durability: Durability) -> Result<Durability> {
-        let tx = db.begin();
+    fn transact(&mut self, run: &Run<'_>, durability: Durability) -> Result<Durability> {
+        let (db, tx) = (run.db, run.db.begin());
         tx.set_durability(durability);
         let numbers: Vec<_> =
             (0..Index::ALL.len()).filter(|&number| self.model.has_table(number)).collect();
@@ -196,7 +227,14 @@ impl Client {
             self.model.abort();
             return Ok(Durability::Unlogged);
         }
-        tx.commit().map(|()| durability)
+        match tx.commit() {
+            // Another client has compacted the tables.
+            Err(Error::Conflict) if !run.is_alone => {
+                self.model.abort();
+                Ok(Durability::Unlogged)
+            }
+            outcome => outcome.map(|()| durability),
+        }
     }
 
     fn write_in(&mut self, tx: &Transaction, table: &Table, number: usize) -> Result<()> {

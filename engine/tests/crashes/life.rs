@@ -127,6 +127,9 @@ impl Life {
                 self.interrupt_opening(durability, activity);
             }
 
+            if self.rng.u8(..8) == 0 {
+                self.verify_as_reader();
+            }
             let mut db = self.options(durability).simulated(&self.fs, false).open("/db").unwrap();
             let is_concurrent = self.clients.len() > 1;
             // Verifying uses every page, so the work often starts from before that.
@@ -214,6 +217,18 @@ impl Life {
         db.into_iter().for_each(|db| abandon(db, &old));
     }
 
+    /// A reader must recover what a writer would: the writer that follows is held to exactly its rows.
+    fn verify_as_reader(&mut self) {
+        let reader = Database::builder().dram(2 * MIB).read_only(true);
+        match reader.simulated(&self.fs.kill(), false).open("/db") {
+            Ok(db) => self.verify(&db),
+            Err(error) => {
+                assert!(error.to_string().ends_with("holds no Tercet database"), "{error}")
+            }
+        }
+        self.coverage.note("read-only open");
+    }
+
     fn verify(&mut self, db: &Database) {
         self.clients.iter_mut().for_each(|client| client.verify(db, self.loss));
         let report = db.check().unwrap();
@@ -229,9 +244,9 @@ impl Life {
         self.fs.set_short_transfers(self.rng.u8(..4) == 0);
 
         let is_dax = db.stats().unwrap().pmem_mode == Some(PmemMode::Dax);
-        let (run, actions) =
-            (Run { db: &db, fs: &self.fs, default_durability, is_dax }, self.rng.u32(..250));
-        let (coverage, is_alone) = (Mutex::new(&mut self.coverage), self.clients.len() == 1);
+        let is_alone = self.clients.len() == 1;
+        let run = Run { db: &db, fs: &self.fs, default_durability, is_dax, is_alone };
+        let (actions, coverage) = (self.rng.u32(..250), Mutex::new(&mut self.coverage));
         let work = |client: &mut Client| {
             for _ in (0..actions).take_while(|_| !run.fs.crashed()) {
                 let before = db.stats().unwrap();

@@ -111,6 +111,11 @@ impl Model {
         (self.undo, self.safe) = Default::default();
     }
 
+    /// Asserts that the tables have every commit so far.
+    pub fn assert_equals(&self, tables: &[Option<Table>]) {
+        assert_eq!(self.differences(tables).keys().next(), None);
+    }
+
     /// The stored value of each row in which the tables differ from the model.
     fn differences(&self, tables: &[Option<Table>]) -> BTreeMap<Row, Value> {
         let (mut differing, mut stored) = (BTreeMap::new(), Vec::with_capacity(self.rows.len()));

@@ -3,7 +3,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod backup;
+mod bulk_load;
 mod child;
+mod compaction;
 mod damage;
 mod environment;
 mod forged;
@@ -12,6 +15,7 @@ mod full_disk;
 mod hang;
 mod locks;
 mod memory;
+mod read_only;
 mod resizing;
 mod rig;
 mod scans;

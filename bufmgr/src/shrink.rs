@@ -1,0 +1,82 @@
+//! Giving the page file's free slots back to the file system.
+//!
+//! Write-backs take the lowest free slot. So a page is moved down simply by making it dirty, and after
+//! a checkpoint the end of the file is free and can be cut off.
+
+use crate::map::Place;
+use crate::reserve::LAST_RESORT;
+use crate::{Access, BufferManager, Change, Error, PageId, Result};
+
+/// The pages that one step moves.
+const BATCH: usize = 32;
+
+/// The ids whose pages one call looks at.
+const STRETCH: u32 = 256;
+
+/// How far the pages have been moved down.
+pub struct Packing {
+    /// The slots up to this one have room for all pages.
+    last_slot: u64,
+    ids: std::iter::StepBy<std::ops::RangeInclusive<u32>>,
+}
+
+impl BufferManager {
+    /// Begins to move the current checkpoint's pages to the start of the page file.
+    ///
+    /// # Errors
+    /// If the page map cannot be read.
+    pub fn begin_packing(&self) -> Result<Packing> {
+        let (_no_checkpoint, mut last_id) = (self.directory.lock(), 0);
+        self.map.for_each_home(|id, _| {
+            last_id = id.get();
+            Ok(())
+        })?;
+        Ok(Packing {
+            last_slot: self.map.slots_in_use(),
+            ids: (0..=last_id).step_by(STRETCH as usize),
+        })
+    }
+
+    /// Has some pages moved by the next checkpoint at the latest, and tells whether more are left.
+    ///
+    /// # Errors
+    /// If a page cannot be read, or writing has stopped.
+    pub fn pack(&self, packing: &mut Packing) -> Result<bool> {
+        let Some(first) = packing.ids.next() else { return Ok(false) };
+        let mut misplaced = Vec::new();
+        for id in (first..=first + (STRETCH - 1)).filter_map(PageId::new) {
+            // The page may move meanwhile, and is then looked at in vain or left where it went.
+            if let Some(Place::Ssd(slot)) = self.map.home(id)?.map(|home| home.place)
+                && u64::from(slot.0) > packing.last_slot
+            {
+                misplaced.push(id);
+            }
+        }
+        for ids in misplaced.chunks(BATCH.min(self.batch_size())) {
+            self.load_many(ids, Access::Scan)?;
+            let step = self.step()?;
+            self.reserve(Change::Shrinks)?;
+            for &id in ids {
+                match step.write(id) {
+                    // It has been freed.
+                    Err(Error::Damaged { .. }) if self.map.home(id)?.is_none() => {}
+                    outcome => drop(outcome?),
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Cuts the free slots off the end of the page file, but for those that dirty pages will need and
+    /// those that deleting needs on a full disk.
+    ///
+    /// # Errors
+    /// If the page map cannot be read, or the file not be cut.
+    pub fn trim(&self) -> Result<()> {
+        self.pause(|| {
+            self.check_running()?;
+            let reserved = self.committed_slots() + 2 * LAST_RESORT;
+            self.map.with_last_slot(self.ssd.slots(), |last| self.ssd.shrink_to(last.max(reserved)))
+        })
+    }
+}

@@ -1,0 +1,160 @@
+//! A table as the engine works with it, and the set of them as a call finds it.
+//!
+//! Compaction and bulk loads give a table a new *version*: a new index under a new id. Views from
+//! before go on reading the old one, which no longer changes. Handles name the *lineage* of versions.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+use smol_str::SmolStr;
+use tercet_access::AccessMethod;
+use tercet_device::sync::{AtomicBool, AtomicU64};
+
+use crate::compact::Mirror;
+use crate::{Error, Index, Result};
+
+/// A version's name in the log and in the history. No id is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct TableId(pub(crate) u64);
+
+impl TableId {
+    pub(crate) const CATALOG: Self = Self(0);
+}
+
+/// The id of a table's first version since the database was opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Lineage(TableId);
+
+/// What finds a table again. Cloning it writes to no shared memory, unless the name is long.
+#[derive(Clone, Debug)]
+pub(crate) struct Identity {
+    lineage: Lineage,
+    pub(crate) name: SmolStr,
+}
+
+impl Identity {
+    /// The version that the table had at `time`. A conflict means that `tables` is out of date.
+    #[inline(always)]
+    pub(crate) fn find_at<'a>(&self, tables: &'a Tables, time: u64) -> Result<&'a Arc<OpenTable>> {
+        tables.at(self.lineage, time).ok_or_else(|| self.missing(tables))
+    }
+
+    #[cold]
+    fn missing(&self, tables: &Tables) -> Error {
+        let last = tables.0.get(&self.lineage).and_then(|versions| versions.last());
+        last.map_or_else(|| Error::NoSuchTable(self.name.to_string()), |last| last.ending())
+    }
+}
+
+/// One version of a table.
+pub(crate) struct OpenTable {
+    pub(crate) id: TableId,
+    pub(crate) lineage: Lineage,
+    pub(crate) name: SmolStr,
+    pub(crate) index: Index,
+    pub(crate) method: Box<dyn AccessMethod>,
+    pub(crate) mirror: Mirror,
+    /// The time of the commit that dropped or replaced it; `NEVER` while it exists.
+    ended_at: AtomicU64,
+    has_successor: AtomicBool,
+}
+
+const NEVER: u64 = u64::MAX;
+
+impl OpenTable {
+    /// A time after every commit.
+    pub(crate) const NOW: u64 = NEVER - 1;
+
+    pub(super) fn new(
+        id: TableId,
+        name: &str,
+        index: Index,
+        method: Box<dyn AccessMethod>,
+    ) -> Self {
+        Self {
+            id,
+            lineage: Lineage(id),
+            name: name.into(),
+            index,
+            method,
+            mirror: Mirror::default(),
+            ended_at: AtomicU64::new(NEVER),
+            has_successor: AtomicBool::new(false),
+        }
+    }
+
+    /// Whether the version had not ended at `time`.
+    #[inline]
+    pub(crate) fn exists_at(&self, time: u64) -> bool {
+        time < self.ended_at.load(Acquire)
+    }
+
+    #[inline]
+    pub(crate) fn exists(&self) -> bool {
+        self.exists_at(Self::NOW)
+    }
+
+    /// The error for a call that comes after the version has ended. After a conflict it can start over.
+    #[cold]
+    pub(crate) fn ending(&self) -> Error {
+        match self.has_successor.load(Relaxed) {
+            true => Error::Conflict,
+            false => Error::NoSuchTable(self.name.to_string()),
+        }
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        Identity { lineage: self.lineage, name: self.name.clone() }
+    }
+
+    pub(super) fn end_at(&self, time: u64) {
+        self.ended_at.store(time, Release);
+    }
+
+    /// Makes `next`, which is among the tables already, the table's version from `time` on.
+    pub(crate) fn hand_over(&self, next: &Self, time: u64) {
+        next.end_at(NEVER);
+        self.has_successor.store(true, Relaxed);
+        self.end_at(time);
+    }
+}
+
+/// The tables, each with the versions that a view may still read, oldest first.
+#[derive(Clone, Default)]
+pub(crate) struct Tables(FxHashMap<Lineage, SmallVec<[Arc<OpenTable>; 1]>>);
+
+impl Tables {
+    #[inline(always)]
+    pub(crate) fn at(&self, lineage: Lineage, time: u64) -> Option<&Arc<OpenTable>> {
+        self.0.get(&lineage)?.iter().find(|version| version.exists_at(time))
+    }
+
+    /// The table that the log calls `id`, during recovery, when each has a single version.
+    #[inline]
+    pub(crate) fn logged_as(&self, id: TableId) -> Option<&OpenTable> {
+        self.at(Lineage(id), OpenTable::NOW).map(Arc::as_ref)
+    }
+
+    /// The newest version of each table that exists.
+    pub(crate) fn existing(&self) -> impl Iterator<Item = &Arc<OpenTable>> {
+        self.0.values().filter_map(|versions| versions.iter().find(|version| version.exists()))
+    }
+
+    pub(crate) fn versions(&self) -> impl Iterator<Item = &Arc<OpenTable>> {
+        self.0.values().flatten()
+    }
+
+    pub(super) fn add(&mut self, version: &Arc<OpenTable>) {
+        self.0.entry(version.lineage).or_default().push(Arc::clone(version));
+    }
+
+    pub(super) fn remove(&mut self, version: &OpenTable) {
+        let versions = self.0.entry(version.lineage).or_default();
+        versions.retain(|other| other.id != version.id);
+        if versions.is_empty() {
+            self.0.remove(&version.lineage);
+        }
+    }
+}

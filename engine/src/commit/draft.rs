@@ -1,0 +1,75 @@
+//! Filling a table's next version, and the commit that puts it in place.
+//!
+//! None of this is logged. Nothing depends on a draft until it takes over, and that is an unlogged
+//! commit: any logged one after it first waits for a checkpoint.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use smallvec::SmallVec;
+use tercet_access::{MAX_BATCH, Rows};
+use tercet_bufmgr::Step;
+
+use super::stripes::StripeSet;
+use super::{Write, change_by, prefetch};
+use crate::Result;
+use crate::catalog::{Draft, Identity, OpenTable};
+use crate::engine::Engine;
+use crate::history::Commit;
+use crate::record::Action;
+
+impl Engine {
+    /// Begins an empty next version of `table`. A hash index gets a new seed, so that it is not filled
+    /// in its own order.
+    pub(crate) fn begin_draft(&self, table: &OpenTable) -> Result<Draft> {
+        self.check_writable()?;
+        let _changing = self.catalog.changing.lock();
+        self.with_room(|| {
+            let step = self.pages.step()?;
+            self.pages.reserve(tercet_bufmgr::Change::Grows(1))?;
+            Ok(self.or_stop(self.catalog.add_draft(&step, table, self.fs.random()))?)
+        })
+    }
+
+    /// Puts `rows` into a draft's version. If the disk is full, it puts none.
+    pub(crate) fn fill(&self, step: &Step<'_>, table: &OpenTable, rows: &Rows) -> Result<()> {
+        let put = |(key, value)| Write { table, action: Action::Put { key, value } };
+        let writes: SmallVec<[_; MAX_BATCH]> = rows.iter().map(put).collect();
+        self.pages.reserve(change_by(&writes))?;
+        prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
+        Ok(self.or_stop(self.install_all(step, &writes, 0).map(drop))?)
+    }
+
+    /// Makes a draft its table's version, provided that `permit` agrees while no commit is under way.
+    pub(crate) fn put_in_place(
+        &self,
+        table: &Identity,
+        draft: &Draft,
+        permit: impl FnOnce(&OpenTable) -> Result<()>,
+    ) -> Result<()> {
+        let (catalog, all) = (&self.catalog, StripeSet::all());
+        let _changing = catalog.changing.lock();
+        let (tables, new) = (catalog.tables(), catalog.version_of(draft)?);
+        let old = table.find_at(&tables, OpenTable::NOW)?;
+        let step = self.pages.step()?;
+        let _locked = self.stripes.lock(&all);
+        self.pages.check_running()?;
+        permit(old)?;
+
+        self.unlogged_epoch.store(step.epoch(), SeqCst);
+        let flight = catalog.list_draft(&new, || {
+            let no_keys = Commit::new(true, 0);
+            self.history
+                .publish(self.history.lock(), no_keys, None, |time| old.hand_over(&new, time))
+        });
+        self.or_stop(
+            [old, &new].into_iter().try_for_each(|version| catalog.store(&step, version)),
+        )?;
+        flight.land();
+        Ok(())
+    }
+
+    /// Stops all writing if a change has failed half way.
+    fn or_stop<T>(&self, outcome: tercet_bufmgr::Result<T>) -> tercet_bufmgr::Result<T> {
+        outcome.inspect_err(|error| self.pages.stop(error))
+    }
+}

@@ -1,0 +1,151 @@
+//! Compaction: copy each table into dense pages, move the pages to the start of the file, and cut it.
+//!
+//! While a table is copied, commits go to both the table and its copy. Every step leaves a database
+//! that a checkpoint may hold, so a crash costs only the work done on one table.
+
+use std::io::ErrorKind;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tercet_access::Rows;
+use tercet_device::sync::{AtomicBool, RwLock, RwLockWriteGuard};
+
+use crate::catalog::{Identity, OpenTable};
+use crate::engine::Engine;
+use crate::scan::Cursor;
+use crate::{Error, Result};
+
+/// A table of more batches than this is worth checkpoints of its own.
+const FEW_BATCHES: usize = 16;
+
+/// How long an old version is waited for, while views from before its end read it.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The copy that a table's writes also go to.
+#[derive(Default)]
+pub(crate) struct Mirror {
+    /// Spares writers the lock. It is set only while no step is under way.
+    is_on: AtomicBool,
+    /// Shared by each write, so that none falls between the reading of a batch and its copying.
+    copy: RwLock<Option<Arc<OpenTable>>>,
+}
+
+impl Mirror {
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
+    /// Runs a write on the copy, if there still is one, and then on the table.
+    #[cold]
+    pub(crate) fn write_both<T, E>(
+        &self,
+        table: &OpenTable,
+        write: impl Fn(&OpenTable) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let copy = self.copy.read();
+        copy.as_deref().map(&write).transpose()?;
+        write(table)
+    }
+
+    fn start(&self, copy: &Arc<OpenTable>) -> Mirroring<'_> {
+        *self.copy.write() = Some(Arc::clone(copy));
+        self.is_on.store(true, Relaxed);
+        Mirroring(self)
+    }
+}
+
+/// Dropping this ends the mirroring.
+struct Mirroring<'a>(&'a Mirror);
+
+impl Drop for Mirroring<'_> {
+    fn drop(&mut self) {
+        self.0.is_on.store(false, Relaxed);
+        *self.0.copy.write() = None;
+    }
+}
+
+impl Engine {
+    pub(crate) fn compact(&self) -> Result<()> {
+        self.check_writable()?;
+        let _one_at_a_time = self.upkeep.lock();
+        let size_before = self.pages.usage().ssd_size;
+        self.free_old_versions()?;
+
+        let mut outcome = Ok(());
+        for table in
+            self.catalog.list().into_iter().map(|table| table.identity()).collect::<Vec<_>>()
+        {
+            match self.rewrite(&table) {
+                // Someone has dropped the table, or loaded it anew.
+                Ok(()) | Err(Error::NoSuchTable(_) | Error::Conflict) => {}
+                // What the other tables give back may be enough for a second try.
+                Err(Error::Io(error)) if error.kind() == ErrorKind::StorageFull => {
+                    outcome = Err(Error::Io(error));
+                    self.free_old_versions()?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.free_old_versions()?;
+
+        let mut packing = self.pages.begin_packing()?;
+        while self.with_room(|| Ok(self.pages.pack(&mut packing)?))? {}
+        self.checkpoint()?;
+        self.pages.trim()?;
+        tracing::info!(size_before, size = self.pages.usage().ssd_size, "compacted");
+        outcome
+    }
+
+    /// Gives a table a new version with the same rows.
+    fn rewrite(&self, identity: &Identity) -> Result<()> {
+        let table = Arc::clone(identity.find_at(&self.catalog.tables(), OpenTable::NOW)?);
+        let draft = self.begin_draft(&table)?;
+        let copy = self.catalog.version_of(&draft)?;
+        let mirroring = self.pages.pause(|| table.mirror.start(&copy));
+
+        let is_large = self.copy_rows(&table, &copy)? > FEW_BATCHES;
+        if is_large {
+            // Logged commits will wait for the checkpoint after this one, which then has little to write.
+            self.checkpoint()?;
+        }
+        let is_source =
+            |current: &OpenTable| (current.id == table.id).then_some(()).ok_or(Error::Conflict);
+        self.put_in_place(identity, &draft, is_source)?;
+        drop(mirroring);
+        drop((table, copy));
+        if is_large { self.free_old_versions() } else { Ok(()) }
+    }
+
+    /// Copies all rows, and counts the batches.
+    fn copy_rows(&self, table: &OpenTable, copy: &OpenTable) -> Result<usize> {
+        let mut cursor = Cursor::new(&*table.method, Bound::Unbounded, Bound::Unbounded);
+        let (mut rows, mut batches) = (Rows::default(), 0);
+        let mut copy_batch = || {
+            let (step, mut ahead) = (self.pages.step()?, cursor.clone());
+            let writers_wait = table.mirror.copy.write();
+            let more = table.exists() && ahead.fetch(&mut rows)?;
+            more.then(|| self.fill(&step, copy, &rows)).transpose()?;
+            RwLockWriteGuard::unlock_fair(writers_wait);
+            cursor = ahead;
+            Ok(more)
+        };
+        while self.with_room(&mut copy_batch)? {
+            batches += 1;
+        }
+        Ok(batches)
+    }
+
+    /// Frees the versions that have ended, and makes their slots reusable.
+    fn free_old_versions(&self) -> Result<()> {
+        self.reclaim(|| true)?;
+        let start = Instant::now();
+        while self.catalog.has_garbage_at(OpenTable::NOW) && start.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(1));
+            self.reclaim(|| true)?;
+        }
+        self.checkpoint()
+    }
+}
