@@ -7,7 +7,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tercet_device::{File, FileSystem, Memory};
+use tercet_device::{File, FileSystem, IoMode, Memory};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::counters::Counter;
@@ -50,7 +50,8 @@ impl BufferManager {
     /// # Errors
     /// If the directory holds anything, is in use, or cannot be written.
     pub fn begin_backup(&self, fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Backup<'_>> {
-        let (replica, pages, map) = Replica::create(fs, dir)?;
+        let io = if self.io_path().uring { IoMode::Auto } else { IoMode::Sync };
+        let (replica, pages, map) = Replica::create(fs, dir, io)?;
         let backup = Backup {
             manager: self,
             list: replica.scratch_file()?,
@@ -64,11 +65,9 @@ impl BufferManager {
         Ok(backup)
     }
 
-    fn unpin(&self, tier: Tier) {
-        self.free_pmem_slots(self.map.unpin(tier));
-        if let (Some(pmem), Tier::Pmem) = (&self.pmem, tier) {
-            pmem.allow_micro_log(true);
-        }
+    fn unpin_pmem(&self) {
+        self.free_pmem_slots(self.map.unpin_pmem());
+        self.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(true));
     }
 }
 
@@ -121,7 +120,7 @@ impl Backup<'_> {
                 self.root = folded.root;
                 self.map.advance(folded);
             }
-            self.manager.unpin(tier);
+            self.manager.unpin_pmem();
         }
         Ok(self.ssd.file().sync()?)
     }
@@ -168,6 +167,7 @@ impl Backup<'_> {
 
 impl Drop for Backup<'_> {
     fn drop(&mut self) {
-        [Tier::Pmem, Tier::Ssd].into_iter().for_each(|tier| self.manager.unpin(tier));
+        self.manager.unpin_pmem();
+        self.manager.map.unpin_ssd();
     }
 }

@@ -35,8 +35,12 @@ impl Audit<'_> {
 
 impl BufferManager {
     /// Checks everything while no step is under way, and shows `report` each problem. `inspect` must
-    /// [name](Audit::own) every page that is in use.
-    pub fn check(&self, inspect: impl FnOnce(&mut Audit<'_>), report: &mut dyn FnMut(Error)) {
+    /// [name](Audit::own) every page that is in use. Gives the pages without an owner, unless it gave up.
+    pub fn check(
+        &self,
+        inspect: impl FnOnce(&mut Audit<'_>),
+        report: &mut dyn FnMut(Error),
+    ) -> Option<Vec<PageId>> {
         let directory = self.directory.lock();
         let _closed = self.gate.close();
         directory.roots.problems().for_each(&mut *report);
@@ -52,13 +56,14 @@ impl BufferManager {
         inspect(&mut audit);
         let lost = if audit.is_complete { &existing - &audit.owned } else { RoaringBitmap::new() };
         for (ids, problem) in [
-            (lost, "nothing refers to the page"),
-            (audit.owned - existing, "there is no such page, yet it has an owner"),
+            (&lost, "nothing refers to the page"),
+            (&(audit.owned - existing), "there is no such page, yet it has an owner"),
         ] {
             ids.iter()
                 .filter_map(PageId::new)
                 .for_each(|id| (audit.report)(self.damage(id, problem)));
         }
+        audit.is_complete.then(|| lost.iter().filter_map(PageId::new).collect())
     }
 
     /// Verifies the stored images of those of `candidates` that exist, and gives those.

@@ -55,7 +55,7 @@ impl BufferManager {
     pub fn checkpoint(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<u64> {
         let mut directory = self.directory.lock();
         let (epoch, state) = self.cut(at_cut)?;
-        self.complete(&mut directory, epoch, state).inspect_err(|error| self.stop(error))?;
+        self.stop_on_error(self.complete(&mut directory, epoch, state))?;
         self.counters.add(Counter::Checkpoints, 1);
         Ok(epoch.0)
     }

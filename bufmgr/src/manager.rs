@@ -72,6 +72,9 @@ impl BufferManager {
         let counters = Arc::<Tally>::default();
         let Store { mut directory, pages, map, pmem } = store;
 
+        // Rolling back ends the next checkpoint's chance to become current, so the choice of this one
+        // must be durable first.
+        directory.roots.settle()?;
         let root = directory.roots.current().clone();
         let owner = directory.owner()?;
         // Readers share the directory, and cannot each have its volatile file.
@@ -84,14 +87,13 @@ impl BufferManager {
         let pmem = pmem.transpose().map_err(no_memory)?;
         if let Some(pmem) = pmem.as_ref().filter(|pmem| pmem.is_persistent()) {
             pmem.file.reserve()?;
-            // Rolling back ends the next checkpoint's chance to become current, so the choice of
-            // this one must be durable first.
-            directory.roots.settle()?;
             pmem.roll_back(root.epoch);
             // Its fence makes the rollback durable.
             pmem.file.bind(&owner);
         }
-        directory.amend(pmem.as_ref().map(|pmem| &pmem.file), |_| {})?;
+        if !is_read_only {
+            directory.amend(pmem.as_ref().map(|pmem| &pmem.file), |_| {})?;
+        }
 
         let epoch = directory.roots.current().epoch.next();
         let map = PageMap::new(map, root.map, epoch, budget.map_cache_bytes, Arc::clone(&counters));
@@ -126,6 +128,14 @@ impl BufferManager {
         if self.stopped.set(cause.clone()).is_ok() {
             tracing::error!(%cause, "writing has stopped");
         }
+    }
+
+    /// Passes on the outcome of a change, and [stops](Self::stop) if that has failed.
+    ///
+    /// # Errors
+    /// That of `outcome`.
+    pub fn stop_on_error<T>(&self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect_err(|error| self.stop(error))
     }
 
     /// Tells whether writing has been [stopped](Self::stop).

@@ -11,13 +11,14 @@ use crate::{Access, BufferManager, Change, Error, PageId, Result};
 const BATCH: usize = 32;
 
 /// The ids whose pages one call looks at.
-const STRETCH: u32 = 256;
+const STRETCH: usize = 256;
 
 /// How far the pages have been moved down.
 pub struct Packing {
     /// The slots up to this one have room for all pages.
     last_slot: u64,
-    ids: std::iter::StepBy<std::ops::RangeInclusive<u32>>,
+    /// The ids that have not been looked at.
+    ids: std::ops::Range<u64>,
 }
 
 impl BufferManager {
@@ -31,20 +32,16 @@ impl BufferManager {
             last_id = id.get();
             Ok(())
         })?;
-        Ok(Packing {
-            last_slot: self.map.slots_in_use(),
-            ids: (0..=last_id).step_by(STRETCH as usize),
-        })
+        Ok(Packing { last_slot: self.map.slots_in_use(), ids: 0..u64::from(last_id) + 1 })
     }
 
     /// Has some pages moved by the next checkpoint at the latest, and tells whether more are left.
     ///
     /// # Errors
-    /// If a page cannot be read, or writing has stopped.
+    /// If a page cannot be read, or the disk is full. The call can be repeated.
     pub fn pack(&self, packing: &mut Packing) -> Result<bool> {
-        let Some(first) = packing.ids.next() else { return Ok(false) };
         let mut misplaced = Vec::new();
-        for id in (first..=first + (STRETCH - 1)).filter_map(PageId::new) {
+        for id in packing.ids.clone().take(STRETCH).filter_map(|id| PageId::new(id as u32)) {
             // The page may move meanwhile, and is then looked at in vain or left where it went.
             if let Some(Place::Ssd(slot)) = self.map.home(id)?.map(|home| home.place)
                 && u64::from(slot.0) > packing.last_slot
@@ -64,11 +61,12 @@ impl BufferManager {
                 }
             }
         }
-        Ok(true)
+        packing.ids.start += STRETCH as u64;
+        Ok(!packing.ids.is_empty())
     }
 
     /// Cuts the free slots off the end of the page file, but for those that dirty pages will need and
-    /// those that deleting needs on a full disk.
+    /// those that deleting needs on a full disk. No backup may be under way.
     ///
     /// # Errors
     /// If the page map cannot be read, or the file not be cut.

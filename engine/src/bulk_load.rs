@@ -84,7 +84,7 @@ impl BulkLoad {
     }
 
     /// Makes all the rows the table's, in one commit. It is durable when this returns, unless the table's
-    /// handle is [`Unlogged`](Durability::Unlogged).
+    /// handle is [`Unlogged`](Durability::Unlogged). Other threads can read the rows a moment before that.
     ///
     /// # Errors
     /// If the table is no longer empty, and as [`Table::put`].

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tercet_bufmgr::PageId;
+
 use crate::Error;
 use crate::engine::Engine;
 
@@ -31,12 +33,13 @@ impl CheckReport {
         self.problems.is_empty() && self.broken_tables.is_empty()
     }
 
-    pub(crate) fn of(engine: &Engine) -> Self {
+    /// Checks the database, and also gives the pages that nothing refers to, if all could be accounted for.
+    pub(crate) fn with_lost_pages(engine: &Engine) -> (Self, Option<Vec<PageId>>) {
         // Pages that are half way to being freed cannot be accounted for. If this fails, writing has
         // stopped, and the rest can still be checked.
         let _ = engine.reclaim(|| true);
         let (mut report, catalog) = (Self::default(), &engine.catalog);
-        engine.pages.check(
+        let lost = engine.pages.check(
             |audit| {
                 let tables = catalog.tables();
                 let (whole, dropped): (Vec<_>, Vec<_>) =
@@ -58,6 +61,6 @@ impl CheckReport {
                 false => report.further_problems += 1,
             },
         );
-        report
+        (report, lost)
     }
 }

@@ -4,7 +4,7 @@
 //! that a checkpoint may hold, so a crash costs only the work done on one table.
 
 use std::io::ErrorKind;
-use std::ops::Bound;
+use std::ops::{Bound, Deref};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ use tercet_device::sync::{AtomicBool, RwLock, RwLockWriteGuard};
 use crate::catalog::{Identity, OpenTable};
 use crate::engine::Engine;
 use crate::scan::Cursor;
-use crate::{Error, Result};
+use crate::{CheckReport, Error, Result};
 
 /// A table of more batches than this is worth checkpoints of its own.
 const FEW_BATCHES: usize = 16;
@@ -28,7 +28,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct Mirror {
     /// Spares writers the lock. It is set only while no step is under way.
     is_on: AtomicBool,
-    /// Shared by each write, so that none falls between the reading of a batch and its copying.
+    /// Shared by each commit, so that none falls between the reading of a batch and its copying.
     copy: RwLock<Option<Arc<OpenTable>>>,
 }
 
@@ -38,16 +38,10 @@ impl Mirror {
         self.is_on.load(Relaxed)
     }
 
-    /// Runs a write on the copy, if there still is one, and then on the table.
+    /// The copy, if there still is one. No rows are copied to it while this is held.
     #[cold]
-    pub(crate) fn write_both<T, E>(
-        &self,
-        table: &OpenTable,
-        write: impl Fn(&OpenTable) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let copy = self.copy.read();
-        copy.as_deref().map(&write).transpose()?;
-        write(table)
+    pub(crate) fn copy(&self) -> impl Deref<Target = Option<Arc<OpenTable>>> {
+        self.copy.read()
     }
 
     fn start(&self, copy: &Arc<OpenTable>) -> Mirroring<'_> {
@@ -75,9 +69,9 @@ impl Engine {
         self.free_old_versions()?;
 
         let mut outcome = Ok(());
-        for table in
-            self.catalog.list().into_iter().map(|table| table.identity()).collect::<Vec<_>>()
-        {
+        // Holding on to the versions themselves would keep them from being freed.
+        let tables: Vec<_> = self.catalog.list().iter().map(|table| table.identity()).collect();
+        for table in tables {
             match self.rewrite(&table) {
                 // Someone has dropped the table, or loaded it anew.
                 Ok(()) | Err(Error::NoSuchTable(_) | Error::Conflict) => {}
@@ -90,6 +84,7 @@ impl Engine {
             }
         }
         self.free_old_versions()?;
+        self.free_lost_pages()?;
 
         let mut packing = self.pages.begin_packing()?;
         while self.with_room(|| Ok(self.pages.pack(&mut packing)?))? {}
@@ -136,6 +131,20 @@ impl Engine {
             batches += 1;
         }
         Ok(batches)
+    }
+
+    /// Frees what was left of tables that were too damaged to be freed. Finding it takes a whole check.
+    fn free_lost_pages(&self) -> Result<()> {
+        let losses = self.catalog.losses.load(Relaxed);
+        let Some(lost) = (losses > 0).then(|| CheckReport::with_lost_pages(self).1).flatten()
+        else {
+            return Ok(());
+        };
+        for id in lost {
+            self.with_room(|| Ok(self.pages.stop_on_error(self.pages.step()?.free(id))?))?;
+        }
+        self.catalog.losses.fetch_sub(losses, Relaxed);
+        self.checkpoint()
     }
 
     /// Frees the versions that have ended, and makes their slots reusable.

@@ -234,7 +234,7 @@ impl Database {
     ///
     /// # Errors
     /// If the directory holds anything or cannot be written, or a page is damaged. Nothing is left in it
-    /// then. What a crash leaves there is refused by [`open`](Self::open).
+    /// then. A crash leaves it empty, or such that [`open`](Self::open) refuses it.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
         let dir = crate::open::absolute(path.as_ref())?;
         self.0.with_engine(|engine| engine.backup(&self.0.fs, &dir))
@@ -269,7 +269,7 @@ impl Database {
     /// # Errors
     /// If the database is closed. What is wrong with it is in the report.
     pub fn check(&self) -> Result<CheckReport> {
-        self.0.with_engine(|engine| Ok(CheckReport::of(engine)))
+        self.0.with_engine(|engine| Ok(CheckReport::with_lost_pages(engine).0))
     }
 
     /// The value of a limit.

@@ -21,7 +21,6 @@ pub(crate) struct View {
 
 impl View {
     pub(crate) fn new(db: &Database) -> Self {
-        db.0.history.claim_lines();
         Self { db: db.clone(), point: db.0.history.begin_view(), ended: false }
     }
 

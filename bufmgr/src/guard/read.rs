@@ -166,13 +166,9 @@ impl<'a> ReadGuard<'a> {
     /// As [`validate`](Self::validate); also if the reference is empty or the child cannot be loaded.
     #[inline(always)]
     pub fn follow(&self, references: References, index: usize, access: Access) -> Attempt<Self> {
-        let reference = Reference(self.get(references.offset_of(index)));
-        let Some(id) = reference.page() else {
-            return Err(self.reject("a reference that must name a page is empty"));
-        };
-        match self.page.manager.read_swizzled(id, reference.frame(), access) {
+        match self.swizzled_child(references, index, access) {
             Some(child) => self.validate().map(|()| child),
-            None => self.follow_and_swizzle(references, index, id, access),
+            None => self.follow_and_swizzle(references, index, access),
         }
     }
 
@@ -188,11 +184,7 @@ impl<'a> ReadGuard<'a> {
         index: usize,
         access: Access,
     ) -> Attempt<Cached<Self>> {
-        let reference = Reference(self.get(references.offset_of(index)));
-        match reference
-            .page()
-            .and_then(|id| self.page.manager.read_swizzled(id, reference.frame(), access))
-        {
+        match self.swizzled_child(references, index, access) {
             Some(child) => self.validate().map(|()| Ok(child)),
             None => self.follow_unless_on_ssd(references, index, access),
         }
@@ -210,14 +202,17 @@ impl<'a> ReadGuard<'a> {
         index: usize,
         access: Access,
     ) -> Attempt<bool> {
-        let reference = Reference(self.get(references.offset_of(index)));
-        let Some(id) = reference.page() else { return Ok(false) };
-        let Some(child) = self.page.manager.read_swizzled(id, reference.frame(), access) else {
-            return Ok(false);
-        };
+        let Some(child) = self.swizzled_child(references, index, access) else { return Ok(false) };
         self.validate()?;
         *self = child;
         Ok(true)
+    }
+
+    /// The child that a swizzled reference leads to. This page must be validated afterwards.
+    #[inline(always)]
+    fn swizzled_child(&self, references: References, index: usize, access: Access) -> Option<Self> {
+        let reference = Reference(self.get(references.offset_of(index)));
+        self.page.manager.read_swizzled(reference.page()?, reference.frame(), access)
     }
 
     #[inline(never)]
@@ -229,7 +224,7 @@ impl<'a> ReadGuard<'a> {
     ) -> Attempt<Cached<Self>> {
         match self.child(references, index).filter(|&id| !self.page.manager.is_cached(id)) {
             Some(id) => self.validate().map(|()| Err(id)),
-            None => self.follow(references, index, access).map(Ok),
+            None => self.follow_and_swizzle(references, index, access).map(Ok),
         }
     }
 
@@ -264,9 +259,11 @@ impl<'a> ReadGuard<'a> {
         &self,
         references: References,
         index: usize,
-        id: PageId,
         access: Access,
     ) -> Attempt<Self> {
+        let Some(id) = self.child(references, index) else {
+            return Err(self.reject("a reference that must name a page is empty"));
+        };
         let child = self.visit(id, access)?;
         if self.page.manager.techniques.swizzling
             && !self.page.direct.is_empty()

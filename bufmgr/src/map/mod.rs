@@ -231,8 +231,7 @@ impl PageMap {
         let mut free = self.free_slots.lock();
         let end = u32::try_from(slots).unwrap_or(u32::MAX);
         let last = free.last_taken(end, |group| self.read(Bitmap::SsdSlots.block(group)))?;
-        let withheld = self.pins.lock()[Tier::Ssd as usize].withheld.max();
-        work(last.max(withheld.unwrap_or(0)).into())
+        work(last.into())
     }
 
     /// Keeps a slot of the current checkpoint from being reused.
@@ -240,15 +239,15 @@ impl PageMap {
         self.pins.lock()[place.tier() as usize].pin(place.bit().1);
     }
 
-    /// Unpins all slots of a tier; gives the PMem slots now free.
-    pub(crate) fn unpin(&self, tier: Tier) -> Vec<PmemSlot> {
+    /// Unpins the PMem slots, and gives those that are free now.
+    pub(crate) fn unpin_pmem(&self) -> Vec<PmemSlot> {
+        self.pins.lock()[Tier::Pmem as usize].unpin().iter().map(PmemSlot).collect()
+    }
+
+    pub(crate) fn unpin_ssd(&self) {
         let mut free = self.free_slots.lock();
-        let slots = self.pins.lock()[tier as usize].unpin();
-        if tier == Tier::Pmem {
-            return slots.iter().map(PmemSlot).collect();
-        }
-        slots.iter().for_each(|slot| self.release_slot(&mut free, SsdSlot(slot)));
-        Vec::new()
+        let withheld = self.pins.lock()[Tier::Ssd as usize].unpin();
+        withheld.iter().for_each(|slot| self.release_slot(&mut free, SsdSlot(slot)));
     }
 
     /// Shows `visit` the current checkpoint's pages, by id. No checkpoint may be in flight.

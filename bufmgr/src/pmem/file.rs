@@ -213,9 +213,21 @@ impl PmemFile {
         current: Option<&Self>,
     ) -> Result<()> {
         spec.check()?;
-        let probe = |file: &dyn File| match spec.mode {
-            PmemMode::Dax => Ok(file.map(FileHeader::SIZE, MapKind::Dax).map(drop)?),
-            _ => Ok(()),
+        let probe = |file: &dyn File| {
+            if spec.mode == PmemMode::Dax {
+                file.map(FileHeader::SIZE, MapKind::Dax)?;
+            }
+            // The old file may be on the same device, and makes room there.
+            let room = owner.fs.free_space(parent_of(file.path()))?.saturating_add(file.size()?);
+            if spec.size > room.saturating_add(current.map_or(0, |old| old.spec.size)) {
+                return Err(tercet_device::Error::new(
+                    "grow",
+                    file.path(),
+                    ErrorKind::StorageFull.into(),
+                )
+                .into());
+            }
+            Ok(())
         };
         let resolve = |path: &Path| owner.fs.canonicalize(path).ok();
         if let Some(current) =

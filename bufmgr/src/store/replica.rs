@@ -24,7 +24,7 @@ type Files = (Replica, Box<dyn File>, Box<dyn File>);
 
 impl Replica {
     /// Takes an absent or empty directory, and gives it with its page file and its map file.
-    pub(crate) fn create(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Files> {
+    pub(crate) fn create(fs: Arc<dyn FileSystem>, dir: &Path, io: IoMode) -> Result<Files> {
         let is_new = fs.list(dir).is_err();
         fs.create_dir(dir)?;
         let lock = fs.lock_dir(dir, LockKind::Exclusive)?;
@@ -41,9 +41,8 @@ impl Replica {
             fs,
         };
         replica.fs.open(&dir.join(UNFINISHED_BACKUP), Open::CreateNew)?;
-        let create = |name, kind| {
-            create_file(&*replica.fs, &dir.join(name), kind, replica.database, IoMode::Auto)
-        };
+        let create =
+            |name, kind| create_file(&*replica.fs, &dir.join(name), kind, replica.database, io);
         let (pages, map) = (create(PAGES, FileKind::Pages)?, create(MAP, FileKind::Map)?);
         Ok((replica, pages, map))
     }

@@ -117,13 +117,15 @@ pub(crate) struct RootFile {
     /// The copies' offsets, with one that may be out of date first.
     order: [u64; 2],
     current: Root,
+    is_durable: bool,
 }
 
 impl RootFile {
     const OFFSETS: [u64; 2] = [0, FileHeader::SIZE as u64];
 
     pub(super) fn create(file: Box<dyn File>, root: Root) -> Result<Self> {
-        let mut created = Self { file, order: Self::OFFSETS, current: root.clone() };
+        let mut created =
+            Self { file, order: Self::OFFSETS, current: root.clone(), is_durable: false };
         created.write(root).map(|()| created)
     }
 
@@ -139,12 +141,16 @@ impl RootFile {
             (Err(_), Ok(second)) => (second, [a, b]),
             (Ok(first), _) => (first, [b, a]),
         };
-        Ok(Self { file, order, current })
+        Ok(Self { file, order, current, is_durable: false })
     }
 
     /// Makes the record that was read durable: a killed process may have written it and not synced.
-    pub(crate) fn settle(&self) -> Result<()> {
-        Ok(self.file.sync()?)
+    pub(crate) fn settle(&mut self) -> Result<()> {
+        if !self.is_durable {
+            self.file.sync()?;
+            self.is_durable = true;
+        }
+        Ok(())
     }
 
     /// What is wrong with the copies in the file.
@@ -172,7 +178,7 @@ impl RootFile {
             )?;
             self.file.sync()?;
         }
-        self.current = root;
+        (self.current, self.is_durable) = (root, true);
         Ok(())
     }
 }

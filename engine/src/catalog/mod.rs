@@ -54,6 +54,8 @@ pub(crate) struct Catalog {
     tables: ArcSwap<Tables>,
     next_id: AtomicU64,
     unlisted: Mutex<Vec<Unlisted>>,
+    /// How many versions were too damaged to be freed, and have left pages that nothing refers to.
+    pub(crate) losses: AtomicU64,
     /// Locked from looking a table or an id up until the change to it has been made.
     pub(crate) changing: Mutex<()>,
 }
@@ -100,6 +102,7 @@ impl Catalog {
             tables: ArcSwap::from_pointee(tables),
             next_id: AtomicU64::new(next_id.0),
             unlisted: Mutex::default(),
+            losses: AtomicU64::new(0),
             changing: Mutex::default(),
         }
     }
@@ -211,7 +214,8 @@ impl Catalog {
         let free_some = |table: &OpenTable| {
             let more = table.method.dismantle(&step).or_else(|error| match error {
                 Error::Damaged { .. } => {
-                    tracing::warn!(%error, "the rest of a dropped table's pages cannot be freed");
+                    tracing::warn!(%error, "a damaged table's pages stay until the next compaction");
+self.losses.fetch_add(1, Relaxed);
                     Ok(false)
                 }
                 _ => Err(error),
@@ -221,7 +225,7 @@ impl Catalog {
             }
             Ok(more)
         };
-        if !free_some(&unlisted[unused].version).inspect_err(|error| self.pages.stop(error))? {
+        if !self.pages.stop_on_error(free_some(&unlisted[unused].version))? {
             unlisted.swap_remove(unused);
         }
         Ok(true)

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use smallvec::SmallVec;
 use tercet_access::{MAX_BATCH, Rows};
-use tercet_bufmgr::Step;
+use tercet_bufmgr::{Backoff, Change, Step};
 
 use super::stripes::StripeSet;
 use super::{Write, change_by, prefetch};
@@ -25,8 +25,8 @@ impl Engine {
         let _changing = self.catalog.changing.lock();
         self.with_room(|| {
             let step = self.pages.step()?;
-            self.pages.reserve(tercet_bufmgr::Change::Grows(1))?;
-            Ok(self.or_stop(self.catalog.add_draft(&step, table, self.fs.random()))?)
+            self.pages.reserve(Change::Grows(1))?;
+            Ok(self.pages.stop_on_error(self.catalog.add_draft(&step, table, self.fs.random()))?)
         })
     }
 
@@ -34,9 +34,11 @@ impl Engine {
     pub(crate) fn fill(&self, step: &Step<'_>, table: &OpenTable, rows: &Rows) -> Result<()> {
         let put = |(key, value)| Write { table, action: Action::Put { key, value } };
         let writes: SmallVec<[_; MAX_BATCH]> = rows.iter().map(put).collect();
-        self.pages.reserve(change_by(&writes))?;
+        // Ascending keys go to one page after another.
+        let places = if table.index.is_ordered() { 1 } else { writes.len() };
+        self.pages.reserve(change_by(&writes, places))?;
         prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
-        Ok(self.or_stop(self.install_all(step, &writes, 0).map(drop))?)
+        Ok(self.pages.stop_on_error(self.install_all(step, &writes, 0).map(drop))?)
     }
 
     /// Makes a draft its table's version, provided that `permit` agrees while no commit is under way.
@@ -46,6 +48,11 @@ impl Engine {
         draft: &Draft,
         permit: impl FnOnce(&OpenTable) -> Result<()>,
     ) -> Result<()> {
+        // Logged commits that wait for the last handover's checkpoint go first, or they might never.
+        let mut backoff = Backoff::default();
+        while self.awaiting_unlogged.load(SeqCst) > 0 {
+            backoff.wait();
+        }
         let (catalog, all) = (&self.catalog, StripeSet::all());
         let _changing = catalog.changing.lock();
         let (tables, new) = (catalog.tables(), catalog.version_of(draft)?);
@@ -61,15 +68,10 @@ impl Engine {
             self.history
                 .publish(self.history.lock(), no_keys, None, |time| old.hand_over(&new, time))
         });
-        self.or_stop(
+        self.pages.stop_on_error(
             [old, &new].into_iter().try_for_each(|version| catalog.store(&step, version)),
         )?;
         flight.land();
         Ok(())
-    }
-
-    /// Stops all writing if a change has failed half way.
-    fn or_stop<T>(&self, outcome: tercet_bufmgr::Result<T>) -> tercet_bufmgr::Result<T> {
-        outcome.inspect_err(|error| self.pages.stop(error))
     }
 }

@@ -141,7 +141,7 @@ impl Engine {
         let step = self.pages.step()?;
         let locked = self.stripes.lock(&commit.stripes);
         self.check_preconditions(commit)?;
-        self.pages.reserve(change_by(commit.writes))?;
+        self.pages.reserve(change_by(commit.writes, commit.writes.len()))?;
         if commit.record.is_some() && self.has_unlogged_commits() {
             return Ok(Err(Obstacle::UnloggedCommits));
         }
@@ -198,19 +198,21 @@ impl Engine {
         writes: &[Write<'_>],
         time: u64,
     ) -> tercet_bufmgr::Result<Patched> {
-        let mut patched = Patched::Done;
+        let (mut patched, mut mirrored) = (Patched::Done, None);
         for (number, batch) in writes.chunks(MAX_BATCH).enumerate() {
             // A small commit has read its keys, or fetched their pages before it took its locks.
             if number > 0 {
                 prefetch(batch)?;
             }
-            for &Write { table, action } in batch {
-                let install =
-                    |table: &OpenTable| install(&self.catalog, step, Write { table, action }, time);
-                patched = match table.mirror.is_on() && action != Action::Drop {
-                    true => table.mirror.write_both(table, install)?,
-                    false => install(table)?,
-                };
+            for &write @ Write { table, action } in batch {
+                // Only one table at a time has a mirror.
+                if table.mirror.is_on()
+                    && action != Action::Drop
+                    && let Some(copy) = &**mirrored.get_or_insert_with(|| table.mirror.copy())
+                {
+                    install(&self.catalog, step, Write { table: copy, action }, time)?;
+                }
+                patched = install(&self.catalog, step, write, time)?;
             }
         }
         Ok(patched)
@@ -306,9 +308,9 @@ impl Engine {
     }
 }
 
-/// How many pages `writes` may add or alter. Most that are many go to few pages.
+/// How many pages `writes` may add or alter, if they go to that many `places`. Most that are many go to few.
 #[inline]
-fn change_by(writes: &[Write<'_>]) -> Change {
+fn change_by(writes: &[Write<'_>], places: usize) -> Change {
     const MAX_SCATTERED: usize = 1024;
     let added_bytes = writes.iter().filter_map(|write| match write.action {
         Action::Put { key, value } | Action::Patch { key, bytes: value, .. } => {
@@ -318,8 +320,7 @@ fn change_by(writes: &[Write<'_>]) -> Change {
         Action::Delete { .. } | Action::DeleteRange { .. } | Action::Drop => None,
     });
     let copies = 1 + usize::from(writes.iter().any(|write| write.table.mirror.is_on()));
-    let pages =
-        |bytes: usize| copies * (writes.len().min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2);
+    let pages = |bytes: usize| copies * (places.min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2);
     added_bytes
         .reduce(|sum, bytes| sum + bytes)
         .map_or(Change::Shrinks, |bytes| Change::Grows(pages(bytes) as u64))

@@ -191,15 +191,10 @@ impl History {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Past> {
-        self.claim_lines();
-        self.past.lock()
-    }
-
-    /// Asks the CPU for what beginning or ending a view writes, which another core mostly has.
-    #[inline]
-    pub(crate) fn claim_lines(&self) {
+        // Beginning or ending a view writes both lines, which another core mostly has.
         tercet_device::claim_line(&*self.past);
         tercet_device::claim_line(&*self.open_views);
+        self.past.lock()
     }
 
     pub(crate) fn begin_view(&self) -> Viewpoint {

@@ -212,7 +212,7 @@ impl Log {
         let outcome = MutexGuard::unlocked(&mut syncing, || self.sync());
         *syncing = false;
         self.synced.notify_all();
-        outcome.inspect_err(|error| self.pages.stop(error))
+        self.pages.stop_on_error(outcome)
     }
 
     fn sync(&self) -> Result<()> {

@@ -7,6 +7,7 @@ mod batch;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tercet_bufmgr::{BufferManager, Error, Need, PAGE_SIZE, PageId, Result, Store};
@@ -28,6 +29,8 @@ pub(crate) struct State {
     pub(crate) log: Position,
     next_table: u64,
     catalog_root: u64,
+    /// See [`Catalog::losses`].
+    losses: u64,
 }
 
 const _: () = assert!(size_of::<State>() <= tercet_bufmgr::MAX_STATE_LEN);
@@ -37,6 +40,7 @@ impl State {
         Self {
             log,
             next_table: catalog.next_id().0,
+            losses: catalog.losses.load(Relaxed),
             catalog_root: catalog.own.method.root().get().into(),
         }
     }
@@ -89,7 +93,9 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
                 .ok()
                 .and_then(PageId::new)
                 .ok_or_else(nonsense)?;
-            Catalog::open(&pages, root, TableId(state.next_table))?
+            let catalog = Catalog::open(&pages, root, TableId(state.next_table))?;
+            catalog.losses.store(state.losses.min(1), Relaxed);
+            catalog
         }
     };
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);

@@ -145,7 +145,7 @@ fn a_backup_that_fails_leaves_nothing_and_harms_nothing() {
 }
 
 #[test]
-fn a_damaged_page_fails_the_backup_by_name() {
+fn a_damaged_page_fails_the_backup_until_its_table_is_dropped_and_compacted_away() {
     let mut rng = rng();
     let fs = SimFileSystem::new(rng.u64(..));
     let db = open(&smallest(None), &fs).unwrap();
@@ -158,4 +158,14 @@ fn a_damaged_page_fails_the_backup_by_name() {
     let error = open(&smallest(None), &fs).and_then(|db| db.backup(BACKUP)).unwrap_err();
     assert!(matches!(&error, Error::Damaged { path, .. } if path.ends_with("db/pages")), "{error}");
     assert!(fs.list(BACKUP.as_ref()).is_err());
+
+    let (db, rows) = (open(&smallest(None), &fs).unwrap(), draw(&mut rng, 0..100));
+    db.drop_table("btree").unwrap();
+    store_in_all(&db, &rows);
+    db.close().unwrap();
+    let db = open(&smallest(None), &fs).unwrap();
+    assert!(!db.check().unwrap().is_ok());
+    db.compact().and_then(|()| db.backup(BACKUP)).unwrap();
+    assert_sound(&db);
+    assert_all_hold(&open_backup(&fs).unwrap(), &rows);
 }

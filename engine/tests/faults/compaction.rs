@@ -164,6 +164,16 @@ fn a_compaction_can_be_killed_or_lose_power_at_any_point() {
 }
 
 #[test]
+fn many_short_rows_need_no_more_room_than_their_copy() {
+    let fs = SimFileSystem::new(1);
+    let db = open(&smallest(None), &fs).unwrap();
+    store(&table(&db, Index::BTree), &(0..2000).map(|number| (key(number), key(number))).collect());
+    db.checkpoint().unwrap();
+    fs.set_capacity(Some(disk_usage(&fs) + MIB));
+    db.compact().unwrap();
+}
+
+#[test]
 fn a_disk_too_full_for_a_copy_is_told_and_loses_nothing() {
     let mut rng = rng();
     let (fs, rows) = (SimFileSystem::new(rng.u64(..)), draw(&mut rng, 0..8000));

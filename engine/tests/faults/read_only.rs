@@ -82,6 +82,17 @@ fn a_reader_refuses_every_change_and_creates_nothing() {
 }
 
 #[test]
+fn a_reader_reports_a_damaged_copy_of_the_root() {
+    let fs = SimFileSystem::new(1);
+    open(&smallest(None), &fs).unwrap().close().unwrap();
+    let mut files = read_files(&fs, DIR);
+    files.get_mut("root").unwrap()[100] ^= 1;
+    write_files(&fs, DIR, &files);
+    let problems = open(&reader(), &fs).unwrap().check().unwrap().problems;
+    assert!(matches!(&problems[..], [Error::Damaged { path, .. }] if path.ends_with("root")));
+}
+
+#[test]
 fn several_processes_read_at_once() {
     let rows = || draw(&mut fastrand::Rng::with_seed(1), 0..500);
     child::serve(|orders| match *orders {

@@ -68,6 +68,21 @@ fn a_pmem_file_that_is_given_up_after_a_kill_is_removed() {
     }
 }
 
+#[test]
+fn a_pmem_size_that_the_device_cannot_hold_is_refused_and_the_old_file_stays() {
+    let fs = SimFileSystem::new(0);
+    let options = rig::smallest(Some(PmemMode::Emulated)).dram(16 * MIB);
+    rig::store_in_all(&rig::open(&options, &fs).unwrap(), &model());
+    let before = read_files(&fs, rig::DIR);
+    fs.set_capacity(Some(64 * MIB));
+    let error = rig::open(&options.pmem_size(128 * MIB), &fs).unwrap_err();
+    assert!(
+        matches!(&error, Error::Io(io) if io.kind() == std::io::ErrorKind::StorageFull),
+        "{error}"
+    );
+    assert!(read_files(&fs, rig::DIR) == before);
+}
+
 fn model() -> rig::Model {
     rig::draw(&mut fastrand::Rng::with_seed(1), 0..300)
 }

@@ -20,7 +20,7 @@ pub const VERSION: Range<usize> = 8..12;
 /// In the root record: all from the version to the lengths, and the starts of the two strings.
 pub const ROOT_FIELDS: Range<usize> = VERSION.start..80;
 pub const ROOT_PATH: Range<usize> = 80..112;
-pub const ROOT_STATE: Range<usize> = 2128..2168;
+pub const ROOT_STATE: Range<usize> = 2128..2176;
 const ROOT_MAP_TOP: usize = 40;
 
 const MAP_HEIGHT: u32 = 3;
