@@ -1,7 +1,9 @@
 //! Errors and warnings. Each displays as one line, with users' text escaped and cut short.
 
-use std::fmt::{self, Display, Write};
+use std::fmt::{self, Display};
 use std::io;
+
+use tercet_text::{Printable, Quoted};
 
 /// Why a workload cannot be read or started. A failed operation is no error: the report counts it.
 #[derive(Debug, thiserror::Error)]
@@ -94,30 +96,5 @@ pub struct Warning {
 impl Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.origin, self.message)
-    }
-}
-
-/// Displays text with its control and invisible characters escaped.
-pub(crate) struct Printable<'a>(pub &'a str);
-
-impl Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match c {
-            '\\' | '\'' | '"' => f.write_char(c),
-            _ => c.escape_debug().fmt(f),
-        })
-    }
-}
-
-/// Displays the start of a text, printable and in quotes.
-pub(crate) struct Quoted<'a>(pub &'a str);
-
-impl Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN_CHARS: usize = 80;
-        match self.0.char_indices().nth(SHOWN_CHARS) {
-            Some((cut, _)) => write!(f, "\"{}...\"", Printable(&self.0[..cut])),
-            None => write!(f, "\"{}\"", Printable(self.0)),
-        }
     }
 }

@@ -10,7 +10,8 @@ pub(crate) mod text;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::error::Quoted;
+use tercet_text::{Quoted, trim};
+
 use crate::{Error, Origin, Warning};
 
 /// Named settings from defaults, workload files and the command line.
@@ -59,7 +60,7 @@ impl Properties {
     /// # Errors
     /// [`Error::Syntax`] if the `=` or the name is missing.
     pub fn set_pair(&mut self, pair: &str) -> Result<(), Error> {
-        let split = pair.split_once('=').filter(|(name, _)| !text::trim(name).is_empty());
+        let split = pair.split_once('=').filter(|(name, _)| !trim(name).is_empty());
         let (name, value) = split.ok_or_else(|| Error::Syntax {
             origin: Origin::CommandLine,
             cause: format!("expected NAME=VALUE, found {}", Quoted(pair)),
@@ -121,7 +122,7 @@ impl Properties {
     }
 
     fn insert(&mut self, name: &str, value: &str, origin: Origin) {
-        let (written, value) = (text::trim(name).to_owned(), text::trim(value).to_owned());
+        let (written, value) = (trim(name).to_owned(), trim(value).to_owned());
         let name = written.to_ascii_lowercase();
         let old = self.settings.get(&name);
         if old.is_none_or(|old| old.origin.precedence() <= origin.precedence()) {

@@ -1,7 +1,6 @@
 //! The syntax of Java's `.properties` files: comments, continued lines, separators and escapes.
 
-use super::text::is_blank;
-use crate::error::Quoted;
+use tercet_text::{Quoted, is_blank};
 
 /// The longest line, with all lines that continue it.
 const MAX_LINE_LEN: usize = 64 << 10;

@@ -1,10 +1,12 @@
 //! From a file as someone saved it to text with plain line feeds.
 //!
-//! This is the only place that reads files or knows encodings, and it reads a bounded amount.
+//! This is the only place that reads files, and it reads a bounded amount.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+
+use tercet_text::Utf8;
 
 use crate::Error;
 
@@ -29,44 +31,16 @@ pub(crate) fn decode(file: &str, bytes: &[u8]) -> Result<String, Error> {
     if bytes.len() > MAX_FILE_LEN {
         return Err(refuse("it is larger than the limit of 1 MiB"));
     }
-    // Without a mark, the zero bytes of the first character, which is ASCII, tell the encoding.
-    let text = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
-        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => utf32(bytes, u32::from_be_bytes),
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => Some(utf8_or_latin1(rest)),
-    };
-    match text {
-        None => {
-            Err(refuse("it starts as UTF-16 or UTF-32 and does not go on so; save it as UTF-8"))
-        }
-        Some(text) if text.contains('\0') => Err(refuse("it holds zero bytes, so it is not text")),
-        Some(text) => Ok(text.replace("\r\n", "\n").replace('\r', "\n")),
+    let mut text = Vec::new();
+    Utf8::new(bytes).read_to_end(&mut text).map_err(|error| refuse(&error.to_string()))?;
+    if text.contains(&0) {
+        return Err(refuse("it holds zero bytes, so it is not text"));
     }
-}
-
-/// White space, and what editors leave unseen: byte-order marks (which joined files have in their
-/// middle), zero-width spaces, and the end-of-file mark of DOS.
-pub(crate) fn is_blank(c: char) -> bool {
-    c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}')
-}
-
-pub(crate) fn trim(text: &str) -> &str {
-    text.trim_matches(is_blank)
+    let text = text.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&text);
+    Ok(utf8_or_latin1(text).replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn utf8_or_latin1(bytes: &[u8]) -> String {
     str::from_utf8(bytes)
         .map_or_else(|_| bytes.iter().copied().map(char::from).collect(), Into::into)
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).collect()
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else { return None };
-    units.iter().copied().map(unit).map(char::from_u32).collect()
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Measurement, Measurements, per_second};
 use crate::Progress;
-use crate::error::Printable;
+use tercet_text::Printable;
 
 /// How a phase has fared since the previous status. It displays as one line, without a line end.
 #[derive(Debug)]

@@ -8,11 +8,11 @@ use std::fmt::Display;
 use parking_lot::Mutex;
 
 use super::clock::Span;
-use crate::error::Printable;
 use crate::key::Keys;
 use crate::report::{Block, Calls, Measurements, RecentLatency};
 use crate::workload::{Interval, Measuring};
 use crate::{Operation, ReturnCode, Workload};
+use tercet_text::Printable;
 
 /// What the threads of a phase have handed in.
 #[derive(Default)]

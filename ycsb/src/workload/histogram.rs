@@ -3,9 +3,10 @@
 
 use std::path::Path;
 
+use tercet_text::{Quoted, is_blank, trim};
+
 use super::data::MAX_RECORD_LEN;
 use crate::draw::Lengths;
-use crate::error::Quoted;
 use crate::properties::text;
 use crate::{Error, Origin};
 
@@ -16,7 +17,7 @@ pub(super) fn read(path: &Path) -> Result<Lengths, Error> {
         origin: Origin::File { name: file.clone(), line },
         cause: format!("expected {expected}, found {}", Quoted(found)),
     };
-    let mut lines = contents.lines().map(text::trim).zip(1..).filter(|(line, _)| !line.is_empty());
+    let mut lines = contents.lines().map(trim).zip(1..).filter(|(line, _)| !line.is_empty());
     let header = lines.next().unwrap_or(("", 1));
     let block =
         block_size(header.0).ok_or_else(|| refuse(header, "BlockSize and a positive number"))?;
@@ -27,14 +28,14 @@ pub(super) fn read(path: &Path) -> Result<Lengths, Error> {
 }
 
 fn block_size(line: &str) -> Option<usize> {
-    let (word, size) = line.split_once(text::is_blank)?;
-    text::trim(size).parse().ok().filter(|size| *size > 0 && word.eq_ignore_ascii_case("BlockSize"))
+    let (word, size) = line.split_once(is_blank)?;
+    trim(size).parse().ok().filter(|size| *size > 0 && word.eq_ignore_ascii_case("BlockSize"))
 }
 
 /// A line's field length and weight.
 fn bucket(line: &str, block: usize) -> Option<(usize, f64)> {
-    let (bucket, count) = line.split_once(text::is_blank)?;
+    let (bucket, count) = line.split_once(is_blank)?;
     let len = bucket.parse::<usize>().ok()?.checked_add(1)?.checked_mul(block)?;
-    let count: u64 = text::trim(count).parse().ok()?;
+    let count: u64 = trim(count).parse().ok()?;
     (len <= MAX_RECORD_LEN).then_some((len, count as f64))
 }

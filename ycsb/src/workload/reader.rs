@@ -9,7 +9,8 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::error::Quoted;
+use tercet_text::Quoted;
+
 use crate::{Error, Origin, Properties, Warning};
 
 /// Properties of YCSB that mean nothing here: they steer its JVM, its other kinds of measurement,
