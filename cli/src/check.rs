@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use tercet::{CheckReport, Counter, Error};
+use tercet::{CheckReport, Error};
 
 use crate::database::{self, Intent};
-use crate::output::one_line;
+use crate::output::{Stdout, even_if_unread, one_line};
 use crate::{Outcome, progress};
 
 /// Check every page's checksum, every index's structure, and that no page is lost
@@ -21,20 +21,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<Outcome> {
-    let mut out = io::stdout();
-    let session = match args.database.open(Intent::Existing) {
+    let session = match args.database.open(Intent::Read) {
         Err(error) if matches!(error.downcast_ref(), Some(Error::Damaged { .. })) => {
-            writeln!(out, "{}\nthe database cannot be opened", one_line(error))?;
+            even_if_unread(writeln!(Stdout, "{}\nthe database cannot be opened", one_line(error)))?;
             return Ok(Outcome::Negative);
         }
         session => session?,
     };
-    let bar = progress::bar("pages", None)?;
-    let pages_read =
-        || session.db.stats().map_or(0, |stats| stats.counters.get(Counter::SsdPagesRead));
-    let report = progress::watch(|| session.db.check(), || bar.set_position(pages_read()))?;
-    bar.finish_and_clear();
-    print(&report, &mut out)?;
+    let report = progress::pages("check", &session.db, || session.db.check())??;
+    even_if_unread(print(&report, &mut Stdout))?;
     if report.is_ok() { session.close().map(|()| Outcome::Done) } else { Ok(Outcome::Negative) }
 }
 

@@ -1,12 +1,12 @@
 //! The options that every subcommand takes, and the database that they open.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tempfile::{TempDir, TempPath};
-use tercet::{Builder, Database, Durability, Index, Io, PmemMode};
+use tercet::{Builder, Database, Durability, Error, Index, Io, PmemMode, Table};
 
 use crate::output::note;
 use crate::progress;
@@ -16,10 +16,14 @@ use crate::units::{parse_duration, parse_size};
 const SCRATCH_DRAM: u64 = 32 << 20;
 const SCRATCH_PMEM: u64 = 64 << 20;
 
+/// The library's limit on a value, for input that is read before a database is open.
+pub const MAX_VALUE_LEN: usize = 256 << 20;
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Database options")]
 pub struct Options {
-    /// The database directory [default: a scratch one in $TMPDIR or /var/tmp]
+    /// The database directory. Without it, the drivers and the shell use a scratch one in $TMPDIR or
+    /// /var/tmp
     #[arg(long, value_name = "DIR")]
     pub db: Option<PathBuf>,
 
@@ -96,11 +100,24 @@ pub fn scratch_dir() -> Result<TempDir> {
     dir.context("cannot make a scratch directory; give --db or set TMPDIR")
 }
 
-/// Whether a command may create the database.
+/// Refuses a key that a new table could not store, so that none is created for it.
+pub fn check_key(index: Option<Index>, key: &[u8]) -> Result<()> {
+    let index = index.unwrap_or_default();
+    let lens = index.key_lens();
+    let (len, least, most) = (key.len(), lens.start(), lens.end());
+    ensure!(len == *least || least != most, "a key of {index} has exactly {most} bytes, not {len}");
+    ensure!(lens.contains(&len), "{len} is past the limit of {least} to {most} bytes in a key");
+    Ok(())
+}
+
+/// What a command may do to the database.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
     Create,
-    Existing,
+    /// Write to one that exists.
+    Change,
+    /// Change nothing, beside other readers.
+    Read,
 }
 
 /// An open database. A scratch one is removed when this is dropped.
@@ -113,7 +130,7 @@ pub struct Session {
 impl Options {
     /// Opens the database in `--db`, or else a scratch one.
     pub fn open_or_scratch(&self, intent: Intent) -> Result<Session> {
-        if self.db.is_some() || intent == Intent::Existing {
+        if self.db.is_some() || intent != Intent::Create {
             return self.open(intent);
         }
         let dir = scratch_dir()?;
@@ -133,12 +150,23 @@ impl Options {
 
     /// Opens the database in `--db`.
     pub fn open(&self, intent: Intent) -> Result<Session> {
-        let dir =
-            self.db.as_ref().context("this needs a database: name its directory with --db")?;
-        Ok(Session::new(
-            self.apply_to(Database::builder()).create(intent == Intent::Create).open(dir)?,
-            None,
-        )?)
+        let builder = self
+            .apply_to(Database::builder())
+            .create(intent == Intent::Create)
+            .read_only(intent == Intent::Read);
+        Ok(Session::new(builder.open(self.dir()?)?, None)?)
+    }
+
+    /// Opens the database in `--db` and a table in it, and creates what is absent.
+    pub fn open_to_fill(&self, table: &str, index: Option<Index>) -> Result<(Session, Table)> {
+        ensure!(!table.is_empty(), "a table's name cannot be empty");
+        let session = self.open(Intent::Create)?;
+        let table = session.table_or_new(table, index)?;
+        Ok((session, table))
+    }
+
+    pub fn dir(&self) -> Result<&Path> {
+        self.db.as_deref().context("this needs a database: name its directory with --db")
     }
 
     pub fn apply_to(&self, builder: Builder) -> Builder {
@@ -163,6 +191,20 @@ impl Session {
             .io_fallback
             .inspect(|reason| note(format_args!("I/O is slower than it could be: {reason}")));
         Ok(Self { db, scratch })
+    }
+
+    /// A table that exists.
+    pub fn table(&self, name: &str) -> Result<Table> {
+        match self.db.open_table(name) {
+            Err(error @ Error::NoSuchTable(_)) => bail!("{error}; tercet stats lists the tables"),
+            table => Ok(table?),
+        }
+    }
+
+    /// A table, which is created if it is absent. Without `index`, any will do.
+    pub fn table_or_new(&self, name: &str, index: Option<Index>) -> Result<Table> {
+        let own = || self.db.open_table(name).ok().map(|table| table.index());
+        Ok(self.db.table(name, index.or_else(own).unwrap_or_default())?)
     }
 
     /// Closes the database, and reports if that fails.

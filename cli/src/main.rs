@@ -2,15 +2,21 @@
 
 #![forbid(unsafe_code)]
 
+mod bytes;
 mod check;
 mod database;
+mod dump;
 mod output;
 mod progress;
 mod report;
+mod rows;
+mod selection;
 mod shell;
+mod stats;
 mod sweep;
 mod tpcc;
 mod units;
+mod upkeep;
 mod ycsb;
 
 use std::ffi::OsString;
@@ -22,7 +28,18 @@ use clap::{Parser, Subcommand};
 
 /// An embedded storage engine over DRAM, persistent memory and NVMe
 #[derive(Parser)]
-#[command(name = "tercet", version, arg_required_else_help = true)]
+#[command(
+    name = "tercet",
+    version,
+    arg_required_else_help = true,
+    after_help = "Examples:
+  tercet put users ada 1815 --db data
+  tercet scan users --db data
+  tercet ycsb                                     # a benchmark, on a scratch database
+  tercet help import                              # each command has examples of its own
+
+Exit status: 0 when done; 1 for a missing key, a failed check or failed operations; 2 for any other error."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -30,11 +47,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Put(rows::Put),
+    Get(rows::Get),
+    Delete(rows::Delete),
+    Scan(rows::Scan),
+    Shell(shell::Args),
+    Import(dump::import::Args),
+    Export(dump::export::Args),
+    Stats(stats::Args),
+    Check(check::Args),
+    Compact(upkeep::Compact),
+    Backup(upkeep::Backup),
     Ycsb(ycsb::Args),
     Tpcc(tpcc::Args),
     Sweep(sweep::Args),
-    Shell(shell::Args),
-    Check(check::Args),
 }
 
 /// How a command ended, if not with an error.
@@ -51,7 +77,7 @@ const ERROR: u8 = 2;
 fn main() -> ExitCode {
     // A file that reaches the limit of `ulimit -f` should give an error, not end the process.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
-    let cli = match Cli::try_parse_from(arguments()) {
+    let cli = match Cli::try_parse_from(with_second_dashes(std::env::args_os().collect())) {
         Ok(cli) => cli,
         Err(error)
             if !error.use_stderr()
@@ -62,11 +88,20 @@ fn main() -> ExitCode {
         Err(error) => return fail(&usage_error(&error)),
     };
     let outcome = match cli.command {
+        Command::Put(args) => rows::put(&args),
+        Command::Get(args) => rows::get(&args),
+        Command::Delete(args) => rows::delete(&args),
+        Command::Scan(args) => rows::scan(&args),
+        Command::Shell(args) => shell::run(&args),
+        Command::Import(args) => dump::import::run(&args),
+        Command::Export(args) => dump::export::run(&args),
+        Command::Stats(args) => stats::run(&args),
+        Command::Check(args) => check::run(&args),
+        Command::Compact(args) => upkeep::compact(&args),
+        Command::Backup(args) => upkeep::backup(&args),
         Command::Ycsb(args) => ycsb::run(&args),
         Command::Tpcc(args) => tpcc::run(&args),
         Command::Sweep(args) => sweep::run(&args),
-        Command::Shell(args) => shell::run(&args),
-        Command::Check(args) => check::run(&args),
     };
     match outcome {
         Ok(outcome) => ExitCode::from(outcome as u8),
@@ -82,8 +117,7 @@ fn main() -> ExitCode {
 }
 
 /// The arguments, with YCSB's long options given the second dash that they lack.
-fn arguments() -> Vec<OsString> {
-    let mut arguments: Vec<_> = std::env::args_os().collect();
+fn with_second_dashes(mut arguments: Vec<OsString>) -> Vec<OsString> {
     if arguments.get(1).is_some_and(|command| command == "ycsb") {
         for argument in arguments
             .iter_mut()
@@ -108,4 +142,36 @@ fn usage_error(error: &clap::Error) -> String {
 fn fail(message: &str) -> ExitCode {
     output::note(format_args!("error: {message}"));
     ExitCode::from(ERROR)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    /// The calls of `tercet` in a line of shell.
+    fn calls(line: &str) -> Vec<Vec<OsString>> {
+        let words = shlex::split(line).unwrap();
+        let commands = words.split(|word| ["|", ">", "<"].contains(&&**word));
+        let calls = commands.filter(|words| words[0] == "tercet");
+        calls.map(|words| words.iter().map(OsString::from).collect()).collect()
+    }
+
+    #[test]
+    fn every_command_has_examples_and_they_parse() {
+        let root = Cli::command();
+        root.clone().debug_assert();
+        for command in root.get_subcommands().chain([&root]) {
+            let help = command.get_after_help().unwrap().to_string();
+            let calls: Vec<_> =
+                help.lines().filter(|l| l.starts_with("  ")).flat_map(calls).collect();
+            assert!(calls.iter().flatten().any(|word| word == command.get_name()), "{help}");
+            for call in calls {
+                if let Err(error) = Cli::try_parse_from(with_second_dashes(call.clone())) {
+                    assert_eq!(error.kind(), ErrorKind::DisplayHelp, "{call:?}: {error}");
+                }
+            }
+        }
+    }
 }

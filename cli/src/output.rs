@@ -1,19 +1,64 @@
-//! Messages on standard error.
+//! Results on standard output, and messages on standard error.
 
-use std::fmt::Display;
-use std::io::Write;
+use std::fmt::{Display, Write as _};
+use std::io::{self, BufWriter, ErrorKind, Write};
 
-/// Prints one line.
+use serde_json::Value;
+use tercet_text::{Printable, is_printable};
+
+/// Standard output, whose errors say that they are its own.
+pub struct Stdout;
+
+impl Stdout {
+    /// For many small writes. The caller flushes it, so as to see a failure.
+    pub fn buffered() -> BufWriter<Self> {
+        BufWriter::with_capacity(64 << 10, Self)
+    }
+
+    fn explain(error: io::Error) -> io::Error {
+        io::Error::new(error.kind(), format!("cannot write to standard output: {error}"))
+    }
+}
+
+impl Write for Stdout {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        io::stdout().write(bytes).map_err(Self::explain)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush().map_err(Self::explain)
+    }
+}
+
+/// Takes a closed pipe for success, where the exit status still has a verdict to give.
+pub fn even_if_unread(written: io::Result<()>) -> io::Result<()> {
+    written.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+}
+
+/// Prints one line on standard error.
 pub fn note(message: impl Display) {
     // There is nowhere to report that standard error is closed.
-    let _ = writeln!(std::io::stderr(), "tercet: {}", one_line(message));
+    let _ = writeln!(io::stderr(), "tercet: {}", one_line(message));
 }
 
 /// A message that stays one line and controls no terminal, whatever users' text it quotes.
 pub fn one_line(message: impl Display) -> String {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    message.to_string().chars().map(escape).collect()
+    Printable(&message.to_string()).to_string()
+}
+
+/// JSON on one line. JSON itself lets some controls and all invisible characters stand unescaped.
+pub fn json_line(value: &Value) -> String {
+    let mut line = String::new();
+    for c in value.to_string().chars() {
+        if is_printable(c) {
+            line.push(c);
+        } else {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                let _ = write!(line, "\\u{unit:04x}");
+            }
+        }
+    }
+    line
 }
 
 /// An error with its causes, but for those that the message already gives.

@@ -1,4 +1,4 @@
-//! The engine's side of a driver's report: how it was set up, and what each tier served in a phase.
+//! The engine's side of a report: how it was set up, and what each tier served in a phase.
 
 use std::fmt;
 
@@ -17,6 +17,15 @@ impl EngineReport {
         let outcome = phase();
         let stats = db.stats()?;
         Ok((outcome, Self { counters: stats.counters.since(&before), stats }))
+    }
+
+    /// What the engine has done since the database was opened.
+    pub fn since_open(db: &Database) -> tercet::Result<Self> {
+        db.stats().map(|stats| Self { counters: stats.counters.clone(), stats })
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.stats
     }
 
     /// Adds the fields `engine`, `tiers` and `counters`.
@@ -56,7 +65,7 @@ impl EngineReport {
     }
 
     /// The page accesses that each tier served, and their percentage of all.
-    fn tiers(&self) -> [(&'static str, u64, f64); 3] {
+    pub fn tiers(&self) -> [(&'static str, u64, f64); 3] {
         let count = |counter| self.counters.get(counter);
         let served = [
             ("DRAM", count(Counter::SwizzledHits) + count(Counter::TableHits)),

@@ -1,6 +1,18 @@
-//! Sizes and durations, as people type and read them.
+//! Sizes, counts and durations, as people type and read them.
 
+use std::fmt;
 use std::time::Duration;
+
+pub use indicatif::BinaryBytes as Size;
+
+/// Displays as `1 row` or `2 rows`.
+pub struct Rows(pub u64);
+
+impl fmt::Display for Rows {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.0, if self.0 == 1 { "row" } else { "rows" })
+    }
+}
 
 /// Reads `64M`, `64MiB`, `1.5 gb` and the like. All units are binary.
 pub fn parse_size(text: &str) -> Result<u64, String> {

@@ -51,7 +51,10 @@ fn check_goes_on_past_damage_and_names_each_place() {
     for (pmem, file) in [(0, "pages"), (8 << 20, "pmem")] {
         let dir = database(pmem);
         let (status, text) = check(&dir);
-        assert!(status == Some(0) && text.contains("ok: tables 3"), "{text}");
+        assert!(
+            status == Some(0) && text.contains(&format!("ok: tables {}", Index::ALL.len())),
+            "{text}"
+        );
 
         let marks = Index::ALL.iter().flat_map(|&index| [20, 180].map(|row| mark(index, row)));
         let harm = |mark: String| {
@@ -61,7 +64,10 @@ fn check_goes_on_past_damage_and_names_each_place() {
         };
         let places: Vec<_> = marks.map(harm).collect();
         let (status, text) = check(&dir);
-        assert!(status == Some(1) && text.contains("damaged: tables 3"), "{text}");
+        assert!(
+            status == Some(1) && text.contains(&format!("damaged: tables {}", Index::ALL.len())),
+            "{text}"
+        );
         for at in places {
             let place = format!("{file}\" is damaged: at byte {},", at / PAGE_SIZE * PAGE_SIZE);
             assert!(text.contains(&place), "{place} is not in {text}");
@@ -94,6 +100,20 @@ fn check_refuses_a_database_that_is_in_use_and_creates_none() {
     let (status, text) = check(dir.path().join("absent"));
     assert!(status == Some(2) && text.contains("holds no Tercet database"), "{text}");
     assert!(!dir.path().join("absent").exists());
+}
+
+#[test]
+fn an_import_that_runs_out_of_room_keeps_the_rows_that_it_says() {
+    let dir = TempDir::new().unwrap();
+    let rows = (0..10_000).map(|row| format!("0x{row:016X} ==> 0x{}\n", "AB".repeat(1000)));
+    fs::write(dir.path().join("dump"), rows.collect::<String>() + "Keys in range: 10000").unwrap();
+    let limited = "ulimit -f 16384; exec \"$0\" import t dump --db db --dram 2M";
+    let output = Command::new("sh").args(["-c", limited, TERCET]).current_dir(&dir).output();
+    let (status, text) = outcome(output.unwrap());
+    assert!(status == Some(2) && text.contains("File too large"), "{text}");
+    let kept =
+        Database::open(dir.path().join("db")).unwrap().open_table("t").unwrap().iter().count();
+    assert!(text.contains(&format!("imported {kept} rows")), "{kept}: {text}");
 }
 
 #[test]

@@ -1,13 +1,12 @@
 //! The shell's commands, read from a line's words.
 
-use std::ops::Bound;
-
-use tercet::{Index, KeyRange};
+use tercet::Index;
 
 use super::words::Word;
+use crate::selection::Selection;
 
 /// Each command's form. `help` prints these.
-pub const FORMS: [&str; 12] = [
+pub const FORMS: [&str; 13] = [
     "create TABLE KIND",
     "drop TABLE",
     "put TABLE KEY VALUE",
@@ -19,6 +18,7 @@ pub const FORMS: [&str; 12] = [
     "commit NAME",
     "abort NAME",
     "checkpoint",
+    "stats",
     "help",
 ];
 
@@ -36,6 +36,7 @@ pub enum Command<'a> {
     Commit(&'a [u8]),
     Abort(&'a [u8]),
     Checkpoint,
+    Stats,
     Help,
 }
 
@@ -43,16 +44,7 @@ pub enum Operation<'a> {
     Put(&'a [u8], &'a [u8]),
     Get(&'a [u8]),
     Delete(&'a [u8]),
-    Scan(Scan<'a>),
-}
-
-#[derive(Default)]
-pub struct Scan<'a> {
-    from: Option<&'a [u8]>,
-    to: Option<&'a [u8]>,
-    prefix: Option<&'a [u8]>,
-    pub reverse: bool,
-    pub limit: Option<u64>,
+    Scan(Selection<'a>),
 }
 
 impl<'a> Command<'a> {
@@ -69,7 +61,7 @@ impl<'a> Command<'a> {
             (b"get", &[table, key]) => on_table(table, Operation::Get(key)),
             (b"delete", &[table, key]) => on_table(table, Operation::Delete(key)),
             (b"scan", &[table, ref options @ ..]) => {
-                on_table(table, Operation::Scan(Scan::parse(options)?))
+                on_table(table, Operation::Scan(parse_scan(options)?))
             }
             (b"put" | b"get" | b"delete" | b"scan", _) => Err(usage(&verb)),
             _ if within.is_some() => Err("only put, get, delete and scan can follow @NAME".into()),
@@ -83,47 +75,30 @@ impl<'a> Command<'a> {
             (b"commit", &[name]) => Ok(Self::Commit(name)),
             (b"abort", &[name]) => Ok(Self::Abort(name)),
             (b"checkpoint", []) => Ok(Self::Checkpoint),
+            (b"stats", []) => Ok(Self::Stats),
             (b"help", _) => Ok(Self::Help),
             _ => Err(usage(&verb)),
         }
     }
 }
 
-impl<'a> Scan<'a> {
-    fn parse(mut words: &[&'a [u8]]) -> Result<Self, String> {
-        let mut scan = Self::default();
-        while let Some(option) = words.split_off_first() {
-            let mut argument = || words.split_off_first().copied().ok_or_else(|| usage(b"scan"));
-            match &option.to_ascii_lowercase()[..] {
-                b"from" => scan.from = Some(argument()?),
-                b"to" => scan.to = Some(argument()?),
-                b"prefix" => scan.prefix = Some(argument()?),
-                b"reverse" => scan.reverse = true,
-                b"limit" => {
-                    let limit =
-                        str::from_utf8(argument()?).ok().and_then(|limit| limit.parse().ok());
-                    scan.limit = Some(limit.ok_or("a limit must be a number of rows")?);
-                }
-                _ => return Err(usage(b"scan")),
+fn parse_scan<'a>(mut words: &[&'a [u8]]) -> Result<Selection<'a>, String> {
+    let mut scan = Selection::default();
+    while let Some(option) = words.split_off_first() {
+        let mut argument = || words.split_off_first().copied().ok_or_else(|| usage(b"scan"));
+        match &option.to_ascii_lowercase()[..] {
+            b"from" => scan.from = Some(argument()?),
+            b"to" => scan.to = Some(argument()?),
+            b"prefix" => scan.prefix = Some(argument()?),
+            b"reverse" => scan.reverse = true,
+            b"limit" => {
+                let limit = str::from_utf8(argument()?).ok().and_then(|limit| limit.parse().ok());
+                scan.limit = Some(limit.ok_or("a limit must be a number of rows")?);
             }
+            _ => return Err(usage(b"scan")),
         }
-        Ok(scan)
     }
-
-    /// The keys that meet all the conditions; none if there is no condition.
-    pub fn range(&self) -> Option<impl KeyRange + use<>> {
-        self.from.or(self.to).or(self.prefix)?;
-        let past_prefix = self.prefix.and_then(|prefix| match tercet::prefix_range(prefix).1 {
-            Bound::Excluded(key) => Some(key),
-            _ => None,
-        });
-        let lower = self.from.max(self.prefix).map(<[u8]>::to_vec);
-        let upper = self.to.map(<[u8]>::to_vec).into_iter().chain(past_prefix).min();
-        Some((
-            lower.map_or(Bound::Unbounded, Bound::Included),
-            upper.map_or(Bound::Unbounded, Bound::Excluded),
-        ))
-    }
+    Ok(scan)
 }
 
 fn text(name: &[u8]) -> Result<&str, String> {

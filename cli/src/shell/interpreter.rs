@@ -5,9 +5,11 @@ use std::io::{self, Write};
 
 use tercet::{Database, Error, Iter, Snapshot, Table, Transaction};
 
-use super::command::{Command, FORMS, Operation, Scan};
+use super::command::{Command, FORMS, Operation};
 use super::words::{self, Word};
 use crate::output::one_line;
+use crate::selection::Selection;
+use crate::stats::Summary;
 
 pub struct Interpreter<'a> {
     db: &'a Database,
@@ -114,6 +116,11 @@ impl<'a> Interpreter<'a> {
             }
             Command::Abort(name) => drop(self.open.remove(name).ok_or_else(|| not_open(name))?),
             Command::Checkpoint => self.db.checkpoint()?,
+            Command::Stats => {
+                // Indented, so that no table's name can pass for the end of the reply.
+                let summary = Summary::of(self.db, false)?.to_string();
+                summary.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
+            }
             Command::Help => {
                 FORMS.iter().try_for_each(|form| writeln!(out, "  {form}"))?;
                 writeln!(
@@ -168,13 +175,17 @@ impl<'a> Interpreter<'a> {
                     "a snapshot cannot write; use begin".into(),
                 ));
             }
-            (Operation::Scan(scan), view) => print_rows(rows(table, view, &scan), &scan, out)?,
+            (Operation::Scan(scan), view) => {
+                scan.visit(rows(table, view, &scan), |key, value| {
+                    writeln!(out, "row {} {}", Word(key), Word(value)).map_err(Failure::Output)
+                })?
+            }
         }
         Ok(Reply::Ok)
     }
 }
 
-fn rows<'v>(table: &Table, view: Option<&'v View>, scan: &Scan<'_>) -> Iter<'v> {
+fn rows<'v>(table: &Table, view: Option<&'v View>, scan: &Selection<'_>) -> Iter<'v> {
     match (view, scan.range()) {
         (None, None) => table.iter(),
         (None, Some(range)) => table.range(range),
@@ -183,18 +194,6 @@ fn rows<'v>(table: &Table, view: Option<&'v View>, scan: &Scan<'_>) -> Iter<'v> 
         (Some(View::Snapshot(snapshot)), None) => snapshot.iter(table),
         (Some(View::Snapshot(snapshot)), Some(range)) => snapshot.range(table, range),
     }
-}
-
-fn print_rows(mut rows: Iter<'_>, scan: &Scan<'_>, out: &mut impl Write) -> Result<(), Failure> {
-    for _ in 0..scan.limit.unwrap_or(u64::MAX) {
-        let Some((key, value)) =
-            (if scan.reverse { rows.next_row_back() } else { rows.next_row() })?
-        else {
-            break;
-        };
-        writeln!(out, "row {} {}", Word(key), Word(value))?;
-    }
-    Ok(())
 }
 
 fn not_open(name: &[u8]) -> Failure {

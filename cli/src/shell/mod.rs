@@ -4,19 +4,23 @@ mod command;
 mod interpreter;
 mod words;
 
-use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use tercet_text::{End, Lines};
 
 use self::interpreter::{Failure, Interpreter};
 use crate::Outcome;
 use crate::database::{self, Intent};
-use crate::output::note;
-use crate::progress::{Interrupt, POLL};
+use crate::output::{Stdout, note};
+use crate::progress::Interrupt;
 
 /// The most bytes in a line: enough for a value of 64 MiB in which every byte is escaped.
-const MAX_LINE: u64 = 257 << 20;
+const MAX_LINE: usize = 257 << 20;
+
+/// A longer line is refused and passed over. One that is this long is taken to have no end.
+const ENDLESS_LINE: usize = 1 << 30;
 
 /// Read and write tables, with several transactions and snapshots at once
 #[derive(clap::Args)]
@@ -40,12 +44,12 @@ pub fn run(args: &Args) -> Result<Outcome> {
         note("this is a scratch database, which is removed at the end; give --db to keep one");
     }
     let (mut interpreter, lines) = (Interpreter::new(&session.db), read_lines());
-    let mut out = BufWriter::new(io::stdout().lock());
+    let mut out = Stdout::buffered();
     loop {
         if interactive {
             write!(io::stderr(), "tercet> ")?;
         }
-        let Some(line) = next_line(&lines, &interrupt) else { break };
+        let Some(line) = interrupt.receive(&lines) else { break };
         interpreter.reply(line.context("cannot read standard input")?, &mut out)?;
         out.flush()?;
     }
@@ -55,44 +59,30 @@ pub fn run(args: &Args) -> Result<Outcome> {
         .map(|()| if interrupt.is_raised() { Outcome::Interrupted } else { Outcome::Done })
 }
 
-/// The next line; none at the end of the input, or after Ctrl-C.
-fn next_line(
-    lines: &Receiver<io::Result<Line>>,
-    interrupt: &Interrupt,
-) -> Option<io::Result<Line>> {
-    while !interrupt.is_raised() {
-        match lines.recv_timeout(POLL) {
-            Err(RecvTimeoutError::Timeout) => {}
-            line => return line.ok(),
-        }
-    }
-    None
-}
-
 /// Reads standard input on a thread of its own, which Ctrl-C need not wait for.
-fn read_lines() -> Receiver<io::Result<Line>> {
+fn read_lines() -> Receiver<Result<Line>> {
     let (sender, receiver) = mpsc::sync_channel(1);
-    std::thread::spawn(move || {
-        let mut input = io::stdin().lock();
-        std::iter::from_fn(|| read_line(&mut input).transpose())
-            .try_for_each(|line| sender.send(line))
-    });
+    std::thread::spawn(move || send_lines(&sender).or_else(|error| sender.send(Err(error))));
     receiver
 }
 
-fn read_line(input: &mut impl BufRead) -> io::Result<Option<Line>> {
-    let mut line = Vec::new();
-    let len = input.take(MAX_LINE).read_until(b'\n', &mut line)?;
-    if len as u64 == MAX_LINE && !line.ends_with(b"\n") {
-        input.skip_until(b'\n')?;
-        return Ok(Some(Err(Failure::Refused(
-            "limit",
-            format!("the line is past the limit of {MAX_LINE} bytes"),
-        ))));
+fn send_lines(sender: &SyncSender<Result<Line>>) -> Result<()> {
+    let mut lines = Lines::new(io::stdin().lock());
+    while let Some(end) = lines.advance(MAX_LINE)? {
+        let line = match end {
+            End::Break | End::Input => Ok(lines.line().to_vec()),
+            End::Limit => {
+                let message = format!("the line is past the limit of {MAX_LINE} bytes");
+                Err(Failure::Refused("limit", message))
+            }
+        };
+        if sender.send(Ok(line)).is_err() {
+            break;
+        }
+        if end == End::Limit {
+            let end = lines.skip(ENDLESS_LINE - MAX_LINE)?;
+            ensure!(end != End::Limit, "line {} has no end within 1 GiB", lines.number());
+        }
     }
-    // Some editors begin a file with a byte-order mark.
-    if line.starts_with("\u{feff}".as_bytes()) {
-        line.drain(.."\u{feff}".len());
-    }
-    Ok((len > 0).then_some(Ok(line)))
+    Ok(())
 }

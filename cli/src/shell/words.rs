@@ -5,6 +5,8 @@
 
 use std::fmt;
 
+use crate::bytes::unescape;
+
 /// Bytes, displayed as one word of printable ASCII.
 pub struct Word<'a>(pub &'a [u8]);
 
@@ -36,18 +38,6 @@ pub fn split(mut line: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
     }
     words.extend(word);
     if quoted { Err("a double quote is not closed") } else { Ok(words) }
-}
-
-/// Takes what follows a backslash.
-fn unescape(line: &mut &[u8]) -> Result<u8, &'static str> {
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    match line.split_off(..3) {
-        Some(&[b'x', high, low]) => {
-            digit(high).zip(digit(low)).map(|(high, low)| (high * 16 + low) as u8)
-        }
-        _ => None,
-    }
-    .ok_or("a backslash must begin \\xNN; write \\x5c for a backslash and \\x22 for a double quote")
 }
 
 #[cfg(test)]

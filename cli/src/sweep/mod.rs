@@ -15,7 +15,7 @@ mod meter;
 mod plot;
 mod workload;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, fs};
@@ -27,7 +27,7 @@ use tercet_tpcc::Workers;
 use self::design::Design;
 use self::figure::{Figure, Kind, Point};
 use self::lab::Lab;
-use crate::output::note;
+use crate::output::{Stdout, note};
 use crate::progress::{self, Interrupt};
 use crate::tpcc::parse_seconds;
 use crate::units::parse_size;
@@ -39,7 +39,7 @@ const MIB: u64 = 1 << 20;
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:
-  tercet sweep                                    all three figures, into ./sweep
+  tercet sweep                                    # all three figures, into ./sweep
   tercet sweep ycsb --dram 256M --seconds 5 --out results
   tercet sweep tpcc --sizes 80M,400M,1G --pmem-latency 500ns",
     mut_arg("db", |arg| arg.help("Where to make the scratch databases [default: $TMPDIR or /var/tmp]")),
@@ -127,7 +127,7 @@ pub fn run(args: &Args) -> Result<Outcome> {
     let bar =
         progress::bar("sweep", Some(plans.iter().map(|plan| plan.points.len() as u64).sum()))?;
     bar.enable_steady_tick(Duration::from_millis(500));
-    let print = |text: &dyn fmt::Display| bar.suspend(|| writeln!(io::stdout(), "{text}"));
+    let print = |text: &dyn fmt::Display| bar.suspend(|| writeln!(Stdout, "{text}"));
     let ended = plans.into_iter().try_for_each(|Plan { kind, mut lab, points }| {
         let mut figure = Figure { kind, conditions: lab.conditions().clone(), points: Vec::new() };
         print(&format_args!("{}\n{}\n{}", kind.title(), figure.conditions.pmem(), Point::HEADING))?;

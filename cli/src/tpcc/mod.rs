@@ -17,7 +17,7 @@ use tercet_tpcc::{Control, Scale, Until, Workers};
 use self::store::Tables;
 use crate::Outcome;
 use crate::database::{self, Intent};
-use crate::output::note;
+use crate::output::{Stdout, even_if_unread, note};
 use crate::progress::{self, Interrupt};
 use crate::report::EngineReport;
 
@@ -26,7 +26,7 @@ type Error = tercet_tpcc::Error<tercet::Error>;
 /// Run a workload derived from TPC-C
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  tercet tpcc                                     1 warehouse for 10 seconds, on a scratch database
+  tercet tpcc                                     # 1 warehouse for 10 seconds, on a scratch database
   tercet tpcc --warehouses 4 --threads 4 --dram 2G --index plush
   tercet tpcc load  --db data --warehouses 20
   tercet tpcc run   --db data --threads 8 --seconds 120
@@ -80,12 +80,16 @@ pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 
 pub fn run(args: &Args) -> Result<Outcome> {
     let phases = args.phase.map_or(vec![Phase::Load, Phase::Run], |phase| vec![phase]);
-    let intent = if phases[0] == Phase::Load { Intent::Create } else { Intent::Existing };
+    let intent = match phases[0] {
+        Phase::Load => Intent::Create,
+        Phase::Run => Intent::Change,
+        Phase::Check => Intent::Read,
+    };
     let interrupt = Interrupt::catch()?;
     let session = args.database.open_or_scratch(intent)?;
     let (tables, scale) = match intent {
         Intent::Create => args.create_tables(&session.db)?,
-        Intent::Existing => args.open_tables(&session.db)?,
+        Intent::Change | Intent::Read => args.open_tables(&session.db)?,
     };
     let driver = Driver { args, db: &session.db, tables, scale, interrupt };
 
@@ -168,7 +172,8 @@ impl Driver<'_> {
         let (report, engine) = self.watch("run", None, |control| {
             tercet_tpcc::run(&self.tables, until, workers, control)
         })?;
-        self.print(json::run(&report), self.text("run", &report, &engine), &engine)?;
+        let text = self.text("run", &report, &engine);
+        even_if_unread(self.print(json::run(&report), text, &engine))?;
         let Some(first) = report.first_failure() else { return Ok(Outcome::Done) };
         note(format_args!("{} transactions failed; the first: {first}", report.failed()));
         Ok(Outcome::Negative)
@@ -181,7 +186,7 @@ impl Driver<'_> {
                 tercet_tpcc::check(&self.tables, control)
                     .map(|findings| (findings, start.elapsed()))
             })?;
-        self.print(json::check(&findings, elapsed), &findings, &engine)?;
+        even_if_unread(self.print(json::check(&findings, elapsed), &findings, &engine))?;
         Ok(if findings.passed() { Outcome::Done } else { Outcome::Negative })
     }
 
@@ -217,11 +222,11 @@ impl Driver<'_> {
         engine: &EngineReport,
     ) -> io::Result<()> {
         if !self.args.json {
-            return write!(io::stdout(), "{text}");
+            return write!(Stdout, "{text}");
         }
         object["workload"] = "derived from TPC-C".into();
         object["index"] = self.tables.index().name().into();
         engine.add_to(&mut object);
-        writeln!(io::stdout(), "{object}")
+        writeln!(Stdout, "{object}")
     }
 }

@@ -8,13 +8,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
-use tercet::{Database, Index, Table};
+use tercet::Index;
 use tercet_ycsb::{Control, Measurement, Phase, Properties, Report, Workload};
 
 use self::store::TableStore;
 use crate::Outcome;
 use crate::database::{self, Intent};
-use crate::output::note;
+use crate::output::{Stdout, even_if_unread, note};
 use crate::progress::{self, Interrupt};
 use crate::report::EngineReport;
 
@@ -24,7 +24,7 @@ const DEFAULTS: [(&str, &str); 2] = [("recordcount", "150000"), ("operationcount
 /// Run a YCSB workload
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  tercet ycsb                                     workload a, on a scratch database
+  tercet ycsb                                     # workload a, on a scratch database
   tercet ycsb -P b -threads 4 --index plush
   tercet ycsb load --db data -P myworkload -p recordcount=1000000
   tercet ycsb run  --db data -P myworkload -p recordcount=1000000")]
@@ -79,18 +79,21 @@ pub fn run(args: &Args) -> Result<Outcome> {
     });
     let phases =
         only.or(workload.phase()).map_or(vec![Phase::Load, Phase::Run], |phase| vec![phase]);
-    let intent = if phases == [Phase::Run] { Intent::Existing } else { Intent::Create };
+    let intent = if phases == [Phase::Run] { Intent::Change } else { Intent::Create };
     workload.check(&store::capabilities(args.index.unwrap_or_default()))?;
 
     let interrupt = Interrupt::catch()?;
     let session = args.database.open_or_scratch(intent)?;
-    let store = TableStore(open_table(&session.db, workload.table(), args.index, intent)?);
+    if intent == Intent::Change {
+        session.db.open_table(workload.table()).context("load the workload first")?;
+    }
+    let store = TableStore(session.table_or_new(workload.table(), args.index)?);
     let mut out: Box<dyn Write> = match workload.export_file() {
         Some(path) => Box::new(
             File::create(path)
                 .with_context(|| format!("cannot create the export file {path:?}"))?,
         ),
-        None => Box::new(io::stdout()),
+        None => Box::new(Stdout),
     };
 
     let mut outcome = Outcome::Done;
@@ -98,16 +101,16 @@ pub fn run(args: &Args) -> Result<Outcome> {
         let (report, engine) =
             EngineReport::around(&session.db, || execute(&workload, phase, &store, &interrupt))?;
         let report = report?;
-        if args.json {
-            writeln!(out, "{}", to_json(&report, store.0.index(), &engine))?;
+        let written = if args.json {
+            writeln!(out, "{}", to_json(&report, store.0.index(), &engine))
         } else {
             write!(
                 out,
                 "[OVERALL], Phase, {}\n{report}[ENGINE], Index, {}\n{engine}",
                 name_of(phase),
                 store.0.index()
-            )?;
-        }
+            )
+        };
         if report.failed() > 0 {
             let first = report.first_error().or(report.first_failure()).unwrap_or_default();
             note(format_args!("{} operations failed; the first: {first}", report.failed()));
@@ -117,8 +120,10 @@ pub fn run(args: &Args) -> Result<Outcome> {
             outcome = Outcome::Interrupted;
         }
         if outcome != Outcome::Done {
+            even_if_unread(written)?;
             break;
         }
+        written?;
     }
     session.close().map(|()| outcome)
 }
@@ -144,15 +149,6 @@ impl Args {
         }
         Ok(properties)
     }
-}
-
-fn open_table(db: &Database, name: &str, index: Option<Index>, intent: Intent) -> Result<Table> {
-    let index = match db.open_table(name) {
-        Ok(table) => index.unwrap_or(table.index()),
-        Err(tercet::Error::NoSuchTable(_)) if intent == Intent::Create => index.unwrap_or_default(),
-        Err(error) => return Err(error).context("load the workload first"),
-    };
-    Ok(db.table(name, index)?)
 }
 
 fn execute(

@@ -2,7 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod dumps;
+mod output;
 mod rig;
+mod rows;
 mod shell;
 mod sweep;
+mod tpcc;
+mod upkeep;
 mod ycsb;

@@ -113,3 +113,29 @@ fn each_reply_comes_at_once_and_its_write_survives_a_kill() {
     child.wait().unwrap();
     assert_dialogue(&place, "get t key -> value 1");
 }
+
+#[test]
+fn a_script_may_be_utf16() {
+    let script = "\u{FEFF}create t btree\r\nput t k ö\r\nget t k\r\n";
+    let script: Vec<u8> = script.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert_eq!(Place::new().succeed("shell --db db", &script), "ok\nok\nvalue \\xc3\\xb6\n");
+}
+
+#[test]
+fn stats_shows_what_a_snapshot_holds() {
+    let script = b"create ok btree\nput ok k 1\nsnapshot s\nput ok k 2\nstats\n";
+    let replies = Place::new().succeed("shell --db db", script);
+    assert_eq!(replies.lines().filter(|line| line.starts_with("ok")).count(), 5, "{replies}");
+    assert!(replies.contains("open views         1\n"), "{replies}");
+    assert!(!replies.contains("old versions       0 B"), "{replies}");
+}
+
+#[test]
+fn a_line_without_end_is_refused_and_ends_the_shell() {
+    let place = Place::new();
+    let zeros = std::fs::File::open("/dev/zero").unwrap();
+    let output = place.command("shell").stdin(zeros).output().unwrap();
+    assert!(output.stdout.starts_with(b"error limit: "));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("line 1 has no end"));
+    assert_eq!((output.status.code(), place.is_empty()), (Some(2), true));
+}

@@ -1,10 +1,6 @@
 //! TPC-C on the real engine: through the command, and through the library beside it.
 
-#![allow(clippy::unwrap_used)]
-
-#[path = "command/rig.rs"]
-mod rig;
-#[path = "../src/tpcc/store.rs"]
+#[path = "../../src/tpcc/store.rs"]
 mod store;
 
 use std::hash::{BuildHasher, RandomState};
@@ -15,8 +11,8 @@ use std::{fs, thread};
 use tercet::{Database, Durability, Index};
 use tercet_tpcc::{Control, Scale, Table, Until, Workers, check, load, run};
 
-use self::rig::Place;
 use self::store::Tables;
+use crate::rig::Place;
 
 fn seed() -> u64 {
     let seed = RandomState::new().hash_one(());
