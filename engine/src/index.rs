@@ -91,7 +91,7 @@ impl Index {
 
 /// The vector instructions that the indexes' probes use on this CPU.
 pub(crate) fn simd_level() -> &'static str {
-    tercet_plushtable::simd_level()
+    tercet_records::simd_level()
 }
 
 impl fmt::Display for Index {

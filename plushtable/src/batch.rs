@@ -5,17 +5,13 @@
 //! read together. The search is that of [`lookup`](crate::lookup), but it ends at the first record
 //! with the key's word. Where that is not the answer, the key is left to a lookup of its own.
 
-use tercet_access::{Answers, Part};
+use tercet_access::Answers;
 use tercet_bufmgr::{Access, Attempt, Interrupt, PageId, Result};
+use tercet_records::{Key, Probe, Record, Watch};
 
 use crate::PlushTable;
 use crate::bucket::{self, Found, Header};
 use crate::directory::{Candidates, Level, Reached};
-use crate::filter::Probe;
-use crate::lookup::{Version, confirm};
-use crate::payload::Watch;
-use crate::placement::Key;
-use crate::record::{Content, Record};
 
 /// How often a lookup may wait for the SSD or start over. A small pool may evict what it waited for.
 const PATIENCE: u8 = 12;
@@ -61,7 +57,7 @@ pub(crate) fn run(table: &PlushTable, keys: &[&[u8]], mut goal: Goal<'_, '_>) ->
         Some(Lookup {
             number,
             key,
-            probe: Probe::new(key.position, table.placement.seed),
+            probe: table.placement.probe(key.position),
             watch: table.log.watch(),
             level: None,
             stage: Stage::Start,
@@ -210,20 +206,8 @@ impl<'a> Lookup<'a> {
     #[inline(always)]
     fn answer(&self, record: Record, goal: &mut Goal<'_, '_>) -> Attempt<Stage> {
         let Goal::Answer(answers) = goal else { return Ok(Stage::Done) };
-        let Some(Version { payload, .. }) = confirm(&self.watch, &self.key, record)? else {
-            return Ok(Stage::Done);
-        };
-        match (record.content(), payload) {
-            (Content::Tombstone(_), _) => answers.set_absent(self.number),
-            (Content::Inline { word, len }, _) => answers.set_value(self.number, |out| {
-                out.extend_from_slice(&word.to_le_bytes()[..len]);
-                Ok(())
-            })?,
-            (Content::Payload(address), Some(payload)) if !address.is_large() => answers
-                .set_value(self.number, |out| {
-                    payload.append_value(self.key.bytes, Part::ALL, out).map(drop)
-                })?,
-            (Content::Payload(_), _) => {}
+        if let Some(version) = self.watch.confirm(&self.key, record)? {
+            version.answer(self.key.bytes, self.number, answers)?;
         }
         Ok(Stage::Done)
     }

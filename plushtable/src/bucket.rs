@@ -10,11 +10,10 @@
 use std::mem::offset_of;
 
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Page, ReadGuard, WriteGuard};
+use tercet_records::{Key, Placed, Record, Simd, Words};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::placement::{Key, Placement, Span};
-use crate::record::{Placed, Record};
-use crate::simd::{Simd, Words};
+use crate::placement::{Placement, Span};
 
 const SLOTS: usize = 16;
 const BUCKETS: usize = 60;

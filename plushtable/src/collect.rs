@@ -1,17 +1,15 @@
-//! Collecting the payload log, one chunk at a time, beside readers and writers.
+//! Plush's side of collecting the payload log.
 //!
 //! A payload that is still its key's newest is appended anew and gets a new record in the DRAM level,
 //! like any put: no page of a lower level is rewritten for it. The records that still name the chunk
 //! are all hidden by then, and a later migration drops them.
 
-use tercet_bufmgr::{Access, Attempt, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, Result, Step};
+use tercet_records::{Address, Content, Key, Owner, Record};
 
 use crate::PlushTable;
 use crate::batch::{self, Goal};
 use crate::bucket::Header;
-use crate::payload::{Address, Collection};
-use crate::placement::Key;
-use crate::record::{Content, Record};
 
 /// A record that was its key's newest, and the generation that the DRAM page had before the search.
 #[derive(Clone, Copy)]
@@ -20,47 +18,37 @@ pub(crate) struct Sighting {
     generation: u64,
 }
 
-impl PlushTable {
-    /// Collects a chunk, unless another thread is at it or none is worth it.
-    #[cold]
-    pub(crate) fn collect(&self, step: &Step<'_>) -> Result<()> {
-        let Some(mut collection) = self.log.begin_collection(step)? else { return Ok(()) };
-        let chunk = collection.read(step)?;
-        let payloads = chunk
-            .payloads()
-            .ok_or_else(|| self.log.damage("a chunk's payloads overlap its end"))?;
-        let keys: Vec<_> = payloads.iter().map(|payload| payload.key).collect();
-        keys.chunks(tercet_access::MAX_BATCH)
-            .try_for_each(|keys| batch::run(self, keys, Goal::Record))?;
-        for payload in payloads {
-            let key = self.placement.key(payload.key).map_err(|reason| self.log.damage(reason))?;
-            self.rescue(step, &mut collection, &key, payload.address, payload.value)?;
-        }
-        collection.finish(step)
+pub(crate) struct Collector<'a>(pub(crate) &'a PlushTable);
+
+impl Collector<'_> {
+    fn key<'k>(&self, bytes: &'k [u8]) -> Result<Key<'k>> {
+        self.0.placement.key(bytes).map_err(|reason| self.0.log.damage(reason))
+    }
+}
+
+impl Owner for Collector<'_> {
+    type Sighting = Sighting;
+
+    fn approach(&self, keys: &[&[u8]]) -> Result<()> {
+        batch::run(self.0, keys, Goal::Record)
     }
 
-    /// Moves the payload at `old` out of its chunk, if it is live.
-    fn rescue(
+    fn sight(&self, key: &[u8], address: Address) -> Attempt<Option<Sighting>> {
+        self.0.live_record(&self.key(key)?, address)
+    }
+
+    fn repoint(
         &self,
         step: &Step<'_>,
-        collection: &mut Collection<'_>,
-        key: &Key<'_>,
-        old: Address,
-        value: &[u8],
-    ) -> Result<()> {
-        let mut copy = None;
-        while let Some(sighting) = retry(|| self.live_record(key, old))? {
-            let new = match copy {
-                Some(new) => new,
-                None => *copy.insert(collection.append(step, key.bytes, value)?),
-            };
-            if self.repoint(step, key, sighting, new)? {
-                return Ok(());
-            }
-        }
-        copy.map_or(Ok(()), |unused| self.log.release(step, &mut [unused]))
+        key: &[u8],
+        sighting: Sighting,
+        new: Address,
+    ) -> Result<bool> {
+        self.0.repoint(step, &self.key(key)?, sighting, new)
     }
+}
 
+impl PlushTable {
     /// Gives the key a record that names `new`, unless it has been written since `sighting`.
     pub(crate) fn repoint(
         &self,

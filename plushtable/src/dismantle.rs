@@ -9,9 +9,6 @@ use crate::directory::Group;
 use crate::root::Link;
 use crate::shard::Shard;
 
-/// The pages of the payload log after which a step ends.
-const PAGES_PER_STEP: usize = 256;
-
 /// Frees some pages, and tells whether any are left.
 pub(crate) fn dismantle(table: &PlushTable, step: &Step<'_>) -> Result<bool> {
     let (_, root) = table.root.read(&table.manager)?;
@@ -20,9 +17,7 @@ pub(crate) fn dismantle(table: &PlushTable, step: &Step<'_>) -> Result<bool> {
         directories.find_map(|(shard, top)| Some((shard, PageId::new(top)?)))
     {
         free_a_leaf_group(table, step, shard, top)?;
-    } else if let Some(last_sheet) = root.totals.sheets().checked_sub(1) {
-        free_last_chunks(table, step, last_sheet)?;
-    } else {
+    } else if !table.log.dismantle(step)? {
         root.dram_pages.into_iter().filter_map(PageId::new).try_for_each(|id| step.free(id))?;
         return step.free(table.root.0).map(|()| false);
     }
@@ -50,19 +45,4 @@ fn free_a_leaf_group(
     }
     group.entries.iter().flat_map(|entry| &entry.pages).try_for_each(|&id| step.free(id))?;
     group.free(step)
-}
-
-fn free_last_chunks(table: &PlushTable, step: &Step<'_>, last_sheet: usize) -> Result<()> {
-    let mut sheet = table.log.ledger.survey(last_sheet)?;
-    let mut freed = 0;
-    while freed < PAGES_PER_STEP
-        && let Some((chunk, account, page)) = sheet.accounts.pop()
-    {
-        table.log.ledger.truncate(step, chunk)?;
-        freed += page.map_or(Ok(0), |id| table.log.free_chunk_page(step, id, account.state))?;
-    }
-    if sheet.accounts.is_empty() {
-        sheet.own_pages.into_iter().try_for_each(|id| step.free(id))?;
-    }
-    Ok(())
 }

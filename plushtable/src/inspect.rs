@@ -1,18 +1,13 @@
 //! Checking a table against all that its format promises, and counting what it holds.
-//!
-//! Memory stays bounded: the ledger is compared with the records by a checksum, not chunk by chunk.
 
 use tercet_access::Shape;
 use tercet_bufmgr::{Access, PageId, Result, retry};
-use xxhash_rust::xxh3::xxh3_64;
+use tercet_records::{Key, Named, Placed, Record};
 
 use crate::PlushTable;
 use crate::bucket::{self, Found, Header};
 use crate::directory::{Filter, Group};
-use crate::filter::Probe;
-use crate::payload::{Chunk, State};
-use crate::placement::{Key, Span};
-use crate::record::{Placed, Record};
+use crate::placement::Span;
 use crate::shard::Shard;
 
 pub(crate) fn inspect(table: &PlushTable, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {
@@ -22,7 +17,7 @@ pub(crate) fn inspect(table: &PlushTable, visit: &mut dyn FnMut(PageId)) -> Resu
         shape: Shape::default(),
         records: Vec::new(),
         filter: Filter::default(),
-        named: Weight::default(),
+        named: Named::default(),
         tombstones: 0,
         bucket_pages: 0,
         directory_pages: 0,
@@ -31,9 +26,9 @@ pub(crate) fn inspect(table: &PlushTable, visit: &mut dyn FnMut(PageId)) -> Resu
     inspector.show(table.root.0);
     inspector.count(0, 0);
     table.shards.iter().try_for_each(|shard| inspector.shard(shard))?;
-    let large_values = inspector.ledger()?;
+    let log = table.log.inspect(&inspector.named, inspector.visit)?;
 
-    let totals = table.log.ledger.totals();
+    inspector.shape.pages += log.pages;
     inspector.shape.figures = vec![
         ("tombstones", inspector.tombstones),
         ("bucket_pages", inspector.bucket_pages),
@@ -41,22 +36,9 @@ pub(crate) fn inspect(table: &PlushTable, visit: &mut dyn FnMut(PageId)) -> Resu
         ("filter_pages", inspector.filter_pages),
         ("filter_probes", table.filter_tally.probes()),
         ("filter_false_positives", table.filter_tally.false_positives()),
-        ("payload_bytes", totals.bytes()),
-        ("payload_garbage_bytes", totals.garbage()),
-        ("large_values", large_values),
     ];
+    inspector.shape.figures.extend(log.figures);
     Ok(inspector.shape)
-}
-
-/// A sum of bytes in which each chunk has a factor of its own.
-#[derive(Default, PartialEq, Eq)]
-struct Weight(u64);
-
-impl Weight {
-    fn add(&mut self, chunk: Chunk, bytes: usize) {
-        let factor = xxh3_64(&chunk.number().to_le_bytes()) | 1;
-        self.0 = self.0.wrapping_add(factor.wrapping_mul(bytes as u64));
-    }
 }
 
 struct Inspector<'a> {
@@ -67,7 +49,7 @@ struct Inspector<'a> {
     records: Vec<Placed>,
     filter: Filter,
     /// The payload bytes that records name.
-    named: Weight,
+    named: Named,
     tombstones: u64,
     bucket_pages: u64,
     directory_pages: u64,
@@ -139,7 +121,7 @@ impl Inspector<'_> {
             self.bucket_page(id, group.fan.entry_span(index), level)?;
             records += self.records.len() as u64;
             let is_in_filter = |placed: &Placed| {
-                let probe = Probe::new(placed.position, table.placement.seed);
+                let probe = table.placement.probe(placed.position);
                 table.simd.covering_blocks(self.filter.row(probe.row), &probe.bits) >> partition & 1
                     == 1
             };
@@ -185,46 +167,8 @@ impl Inspector<'_> {
         self.count(level, self.records.len() as u64);
         for Placed { record, .. } in &self.records {
             self.tombstones += u64::from(record.is_tombstone());
-            record.address().inspect(|address| self.named.add(address.chunk, address.len()));
+            self.named.add(record);
         }
         Ok(())
-    }
-
-    /// Checks the ledger against the records, and gives the number of large values.
-    fn ledger(&mut self) -> Result<u64> {
-        let PlushTable { log, root, .. } = self.table;
-        let totals = log.ledger.totals();
-        let (mut pages, mut held, mut large_values, mut accounted) = (0, 0, 0, Weight::default());
-        for sheet in 0..totals.sheets() {
-            let sheet = log.ledger.survey(sheet)?;
-            sheet.own_pages.into_iter().for_each(|id| self.show(id));
-            for (chunk, account, page) in sheet.accounts {
-                let mut unused = 0;
-                match page.inspect(|&id| self.show(id)) {
-                    Some(id) if account.state == State::Open => unused = log.unused_in(id)?,
-                    Some(id) if account.state == State::Large => {
-                        large_values += 1;
-                        log.visit_large_value(id, &mut |id| self.show(id))?;
-                    }
-                    _ => {}
-                }
-                accounted.add(chunk, account.held.wrapping_sub(unused));
-                if account.is_shared() {
-                    pages += 1;
-                    held += account.held as u64;
-                }
-            }
-        }
-        self.ensure(
-            (pages, held) == (totals.pages, totals.held),
-            root.0,
-            "the payload log's totals are wrong",
-        )?;
-        self.ensure(
-            accounted == self.named,
-            root.0,
-            "the payload log's ledger does not match the records",
-        )?;
-        Ok(large_values)
     }
 }

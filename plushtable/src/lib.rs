@@ -6,14 +6,16 @@
 //!
 //! | to follow | read |
 //! |---|---|
-//! | the format | `root`, `record`, `bucket`, `filter`, `directory`, `payload` |
+//! | the format | `root`, `bucket`, `filter`, `directory` |
 //! | a lookup | `placement`, `lookup`, `directory::level` |
 //! | a write | `write`, `shard` |
 //! | a migration | `migrate`, `directory::group` |
-//! | a collection | `collect`, `payload::ledger` |
+//! | a collection | `collect` |
 //!
 //! Locks are taken in this order: a lane of the payload log, a shard's structure lock, a migration
 //! buffer, the ledger, page latches. Lookups take none.
+
+#![forbid(unsafe_code)]
 
 mod batch;
 mod bucket;
@@ -24,18 +26,14 @@ mod filter;
 mod inspect;
 mod lookup;
 mod migrate;
-mod payload;
 mod placement;
-mod record;
 mod root;
 mod scan;
 mod shard;
-mod simd;
 mod table;
 #[cfg(test)]
 mod tests;
 mod write;
 
 pub use placement::Partitioning;
-pub use simd::simd_level;
 pub use table::PlushTable;

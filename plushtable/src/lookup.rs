@@ -8,21 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use tercet_access::Part;
 use tercet_bufmgr::{Access, Attempt, Result, retry};
+use tercet_records::{Key, Record, Version, Watch};
 use thread_local::ThreadLocal;
 
 use crate::PlushTable;
 use crate::bucket::{self, Found, Header};
 use crate::directory::{Level, Reached};
-use crate::filter::Probe;
-use crate::payload::{Payload, Watch};
-use crate::placement::Key;
-use crate::record::{Content, Record};
-
-/// A record that is known to be of the key that was sought, with its payload if it has one.
-pub(crate) struct Version<'a> {
-    pub(crate) record: Record,
-    pub(crate) payload: Option<Payload<'a>>,
-}
 
 impl PlushTable {
     /// Replaces `out` with a part of the key's value, and gives the value's length.
@@ -37,19 +28,8 @@ impl PlushTable {
             out.clear();
             let watch = self.log.watch();
             let read = self.search(key, |record| {
-                let Some(Version { record, payload }) = confirm(&watch, key, record)? else {
-                    return Ok(None);
-                };
-                Ok(Some(match (record.content(), payload) {
-                    (Content::Inline { word, len }, _) => {
-                        out.extend_from_slice(&word.to_le_bytes()[part.within(len)]);
-                        Some(len)
-                    }
-                    (Content::Payload(_), Some(payload)) => {
-                        Some(payload.append_value(key.bytes, part, out)?)
-                    }
-                    _ => None,
-                }))
+                let version = watch.confirm(key, record)?;
+                version.map(|version| version.append_value(key.bytes, part, out)).transpose()
             })?;
             Ok(read.flatten())
         })
@@ -61,7 +41,7 @@ impl PlushTable {
         watch: &Watch<'a>,
         key: &Key<'_>,
     ) -> Attempt<Option<Version<'a>>> {
-        self.search(key, |record| confirm(watch, key, record))
+        self.search(key, |record| watch.confirm(key, record))
     }
 
     /// Shows `accept` the records that have the key's word and form, newest first, until it takes one.
@@ -83,7 +63,7 @@ impl PlushTable {
         }
 
         let Some(anchor) = shard.directory.get() else { return Ok(None) };
-        let probe = Probe::new(key.position, self.placement.seed);
+        let probe = self.placement.probe(key.position);
         let tally = self.filter_tally.0.get_or_default();
         let mut level = Level::top(self.manager.read(anchor, Access::Whole)?, shard.span())?;
         level.prefetch_filter(&probe);
@@ -117,28 +97,6 @@ impl PlushTable {
             }
         }
     }
-}
-
-/// Opens the payload of a record with the key's word and form; none if it is another key's.
-#[inline(always)]
-pub(crate) fn confirm<'a>(
-    watch: &Watch<'a>,
-    key: &Key<'_>,
-    record: Record,
-) -> Attempt<Option<Version<'a>>> {
-    let Some(address) = record.address() else {
-        return Ok(Some(Version { record, payload: None }));
-    };
-    // A payload is collected only once a newer record hides its own, and the search would have
-    // ended there had it been this key's.
-    let payload = match key.form.is_long() {
-        true => match watch.open(address)? {
-            Some(payload) if payload.has_key(key.bytes)? => payload,
-            _ => return Ok(None),
-        },
-        false => watch.open_live(address)?,
-    };
-    Ok(Some(Version { record, payload: Some(payload) }))
 }
 
 /// How the filters have done since the table was opened. Each thread counts on its own cache line.

@@ -4,9 +4,7 @@
 //! directory entries and buckets each cover a [`Span`] of positions, and scans run in their order.
 //! Hardly anything outside this module knows which partitioning a table has.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
-use crate::record::{INLINE_LEN, KeyForm, Record, word_of};
+use tercet_records::{Hasher, INLINE_LEN, Key, Record, word_of};
 
 /// How a table spreads its keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,51 +19,32 @@ pub enum Partitioning {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Placement {
     pub(crate) partitioning: Partitioning,
-    pub(crate) seed: u64,
-    /// The bits of the hash that count. Tests clear some, to force collisions.
-    #[cfg(test)]
-    pub(crate) hash_mask: u64,
-}
-
-/// A key, with all that is derived from it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Key<'a> {
-    pub(crate) bytes: &'a [u8],
-    pub(crate) form: KeyForm,
-    /// What a bucket holds for it: the key if it is short, and else its hash.
-    pub(crate) word: u64,
-    pub(crate) position: u64,
+    pub(crate) hasher: Hasher,
 }
 
 impl Placement {
     pub(crate) fn new(partitioning: Partitioning, seed: u64) -> Self {
-        Self {
-            partitioning,
-            seed,
-            #[cfg(test)]
-            hash_mask: u64::MAX,
-        }
+        Self { partitioning, hasher: Hasher::new(seed) }
     }
 
     /// Places a key, or gives the reason why it has no place.
     #[inline(always)]
     pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Result<Key<'a>, &'static str> {
         let position = match self.partitioning {
-            Partitioning::Hash => self.hash(bytes),
+            Partitioning::Hash => self.hasher.hash(bytes),
             Partitioning::Range => u64::from_be_bytes(
                 bytes
                     .try_into()
                     .map_err(|_| "a range-partitioned Plush table takes only keys of 8 bytes")?,
             ),
         };
-        let word = if bytes.len() <= INLINE_LEN { word_of(bytes) } else { position };
-        Ok(Key { bytes, form: KeyForm::of(bytes), word, position })
+        Ok(Key::new(bytes, position))
     }
 
     /// Where any bytes fall in a scan: for a key that has a place, its position.
     pub(crate) fn rank(&self, bytes: &[u8]) -> u64 {
         match self.partitioning {
-            Partitioning::Hash => self.hash(bytes),
+            Partitioning::Hash => self.hasher.hash(bytes),
             Partitioning::Range => word_of(&bytes[..bytes.len().min(INLINE_LEN)]).swap_bytes(),
         }
     }
@@ -73,23 +52,10 @@ impl Placement {
     /// The position of a record's key.
     #[inline]
     pub(crate) fn position(&self, record: &Record) -> u64 {
-        match (record.key_form().short_len(), self.partitioning) {
-            (None, _) => record.word,
-            (Some(len), Partitioning::Hash) => self.hash(&record.word.to_le_bytes()[..len]),
-            (Some(_), Partitioning::Range) => record.word.swap_bytes(),
+        match self.partitioning {
+            Partitioning::Hash => self.hasher.position(record),
+            Partitioning::Range => record.word.swap_bytes(),
         }
-    }
-
-    #[inline]
-    fn hash(&self, bytes: &[u8]) -> u64 {
-        // A length that is known beforehand leaves a few instructions of the hash function.
-        let hash = match <&[u8; INLINE_LEN]>::try_from(bytes) {
-            Ok(word) => xxh3_64_with_seed(word, self.seed),
-            Err(_) => xxh3_64_with_seed(bytes, self.seed),
-        };
-        #[cfg(test)]
-        let hash = hash & self.hash_mask;
-        hash
     }
 }
 

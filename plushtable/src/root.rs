@@ -4,41 +4,35 @@ use std::mem::offset_of;
 use std::sync::OnceLock;
 
 use tercet_bufmgr::{Access, Anchor, BufferManager, PAGE_SIZE, PageId, Result, Step, retry};
+use tercet_records::LogRoot;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::payload::{INDEX_PAGES, LANES, Totals};
 use crate::placement::{Partitioning, Placement};
 use crate::shard::SHARDS;
 
 const HASH_MAGIC: [u8; 8] = *b"plush#01";
 const RANGE_MAGIC: [u8; 8] = *b"plush<01";
 
-/// The layout of the page. Pages and chunks are given by number, and zero is none.
+/// The layout of the page. Pages are given by number, and zero is none.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct RootPage {
     magic: [u8; 8],
     seed: u64,
-    pub(crate) totals: Totals,
     /// Each shard's page in the DRAM level.
     pub(crate) dram_pages: [u32; SHARDS],
     /// Each shard's top group.
     pub(crate) directories: [u32; SHARDS],
-    /// The open chunk of each lane of the payload log.
-    pub(crate) lanes: [u32; LANES],
-    /// The pages that list the ledger's sheets.
-    pub(crate) ledger_index: [u32; INDEX_PAGES],
+    pub(crate) log: LogRoot,
 }
 
 const _: () = assert!(size_of::<RootPage>() <= PAGE_SIZE);
 
-/// One of the page numbers or chunk numbers in the root.
+/// One of the page numbers in the root.
 #[derive(Clone, Copy)]
 pub(crate) enum Link {
     DramPage(usize),
     Directory(usize),
-    Lane(usize),
-    LedgerIndex(usize),
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +46,7 @@ impl Root {
         };
         let mut page = step.allocate()?;
         page.set(offset_of!(RootPage, magic), &magic);
-        page.set(offset_of!(RootPage, seed), &placement.seed);
+        page.set(offset_of!(RootPage, seed), &placement.hasher.seed());
         Ok(Self(page.id()))
     }
 
@@ -74,15 +68,8 @@ impl Root {
         let (array, index) = match link {
             Link::DramPage(shard) => (offset_of!(RootPage, dram_pages), shard),
             Link::Directory(shard) => (offset_of!(RootPage, directories), shard),
-            Link::Lane(lane) => (offset_of!(RootPage, lanes), lane),
-            Link::LedgerIndex(index) => (offset_of!(RootPage, ledger_index), index),
         };
         step.write(self.0)?.set(array + index * size_of::<u32>(), &number);
-        Ok(())
-    }
-
-    pub(crate) fn set_totals(self, step: &Step<'_>, totals: &Totals) -> Result<()> {
-        step.write(self.0)?.set(offset_of!(RootPage, totals), totals);
         Ok(())
     }
 }

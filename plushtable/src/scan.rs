@@ -5,17 +5,15 @@
 //! that path, sorts them, and keeps the newest of each key. Since the order does not depend on where
 //! a record lies, a migration between two windows neither hides nor repeats a key.
 
-use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
-use tercet_access::{Direction, Part, Rows, Scan};
+use tercet_access::{Direction, Rows, Scan};
 use tercet_bufmgr::{Access, Attempt, PageId, ReadGuard, Result, retry};
+use tercet_records::Placed;
 
 use crate::bucket::{self, Header, USUAL_RECORDS};
 use crate::directory::{Level, Reached};
-use crate::payload::{Address, Watch};
 use crate::placement::Span;
-use crate::record::{Content, Placed, Record};
 use crate::shard::Shard;
 use crate::{Partitioning, PlushTable};
 
@@ -25,15 +23,16 @@ const MAX_WINDOW_RECORDS: usize = 1024;
 pub(crate) fn scan(table: &PlushTable, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
     rows.truncate(0);
     let Some(mut rest) = positions_of(table, scan) else { return Ok(false) };
-    let first_position = rest.low;
-    let mut scanner = Scanner { table, scan, first_position, records: Vec::new(), key: Vec::new() };
+    let mut scanner = Scanner { table, scan, records: Vec::new() };
     // Deleted keys and gaps between keys make windows come up short, so each one aims higher.
     let (mut least, mut stretch) = (8, 1.0);
     loop {
         let wanted = scan.limit.saturating_sub(rows.len()).clamp(least, MAX_WINDOW_RECORDS);
         let watch = if scan.bulk { table.log.watch().in_bulk() } else { table.log.watch() };
         let window = scanner.gather(rest, wanted, stretch)?;
-        let complete = scanner.emit(&watch, rows)?;
+        let complete = watch.emit(&scanner.records, scan, rows, |key| {
+            table.placement.key(key).ok().map(|key| key.position)
+        })?;
         if rows.is_full(scan) || !complete && !rows.is_empty() {
             return Ok(true);
         }
@@ -73,11 +72,8 @@ fn is_within(bounds: (Bound<&[u8]>, Bound<&[u8]>), key: &[u8]) -> bool {
 struct Scanner<'a> {
     table: &'a PlushTable,
     scan: &'a Scan<'a>,
-    /// The one position where keys can collide with the lower bound.
-    first_position: u64,
     /// The window's records, in the scan's order; those of one position newest first.
     records: Vec<Placed>,
-    key: Vec<u8>,
 }
 
 /// The entries that have one position.
@@ -221,138 +217,4 @@ impl<'a> Scanner<'a> {
     fn is_forward(&self) -> bool {
         self.scan.direction == Direction::Forward
     }
-
-    /// Turns the window's records into rows, until those are full. False if the watch was overtaken
-    /// first, so that the rest must be gathered again.
-    fn emit(&mut self, watch: &Watch<'_>, rows: &mut Rows) -> Result<bool> {
-        let Self { table, scan, first_position, records, key } = self;
-        let runs = || records.chunk_by(|a, b| a.position == b.position);
-        let mut ahead = runs()
-            .filter_map(|run| run[0].record.address())
-            .take(scan.limit - rows.len().min(scan.limit));
-        let mut loaded = 0;
-        for run in runs() {
-            let Placed { position, record: newest } = run[0];
-            if newest.address().is_some() {
-                loaded = if loaded == 0 {
-                    watch.read_ahead(&mut ahead)?.saturating_sub(1)
-                } else {
-                    loaded - 1
-                };
-            }
-            let mut add_row = |key: &[u8], record: &Record| {
-                if !table.placement.key(key).is_ok_and(|key| key.position == position) {
-                    return Err(table
-                        .manager
-                        .damage(table.root.0, "a record of this table is not of its key"));
-                }
-                let too_low =
-                    position == *first_position && !is_within((scan.lower, Bound::Unbounded), key);
-                if too_low || rows.is_full(scan) {
-                    Ok(true)
-                } else {
-                    push_row(watch, key, record, rows)
-                }
-            };
-            let complete = match run {
-                [_] if newest.is_tombstone() => true,
-                [_] => match read_key(watch, &newest, key)? {
-                    KeyRead::Done => add_row(key, &newest)?,
-                    outcome => outcome == KeyRead::Hidden,
-                },
-                _ => emit_run(watch, run, key, &mut add_row)?,
-            };
-            if !complete || rows.is_full(scan) {
-                return Ok(complete);
-            }
-        }
-        Ok(true)
-    }
-}
-
-/// Shows `add_row` the newest record of each key in a run of one position, in the order of the keys.
-fn emit_run(
-    watch: &Watch<'_>,
-    run: &[Placed],
-    key: &mut Vec<u8>,
-    add_row: &mut impl FnMut(&[u8], &Record) -> Result<bool>,
-) -> Result<bool> {
-    let mut newest = BTreeMap::new();
-    for Placed { record, .. } in run {
-        match read_key(watch, record, key)? {
-            KeyRead::Done if !newest.contains_key(key) => drop(newest.insert(key.clone(), record)),
-            KeyRead::Done | KeyRead::Hidden => {}
-            KeyRead::Overtaken => return Ok(false),
-        }
-    }
-    for (key, record) in newest {
-        if !add_row(&key, record)? {
-            return Ok(false);
-        }
-    }
-    Ok(true)
-}
-
-#[derive(PartialEq, Eq)]
-enum KeyRead {
-    Done,
-    /// The payload has been collected, so a newer record hides this one.
-    Hidden,
-    Overtaken,
-}
-
-/// Replaces `key` with a record's key.
-#[inline]
-fn read_key(watch: &Watch<'_>, record: &Record, key: &mut Vec<u8>) -> Result<KeyRead> {
-    match (record.key_form().short_len(), record.address()) {
-        (None, Some(address)) => {
-            let read = || {
-                watch.open(address)?.map_or(Ok(KeyRead::Hidden), |payload| {
-                    payload.read_key(key).map(|()| KeyRead::Done)
-                })
-            };
-            Ok(unless_overtaken(watch, address, read)?.unwrap_or(KeyRead::Overtaken))
-        }
-        (len, _) => {
-            key.clear();
-            key.extend_from_slice(&record.word.to_le_bytes()[..len.unwrap_or(0)]);
-            Ok(KeyRead::Done)
-        }
-    }
-}
-
-/// Adds the row of a key's newest record, if it has a value. False if the watch was overtaken.
-#[inline]
-fn push_row(watch: &Watch<'_>, key: &[u8], record: &Record, rows: &mut Rows) -> Result<bool> {
-    let (before, mut outcome) = (rows.len(), Ok(true));
-    if !record.is_tombstone() {
-        rows.push_with(key.len(), |out| {
-            out.extend_from_slice(key);
-            let value_start = out.len();
-            match record.content() {
-                Content::Inline { word, len } => out.extend_from_slice(&word.to_le_bytes()[..len]),
-                Content::Payload(address) => {
-                    let read = || {
-                        out.truncate(value_start);
-                        watch.open_live(address)?.append_value(key, Part::ALL, out)
-                    };
-                    outcome = unless_overtaken(watch, address, read).map(|len| len.is_some());
-                }
-                Content::Tombstone(_) => {}
-            }
-        });
-    }
-    if !matches!(outcome, Ok(true)) {
-        rows.truncate(before);
-    }
-    outcome
-}
-
-/// Retries `read` for as long as `address` keeps its meaning.
-fn unless_overtaken<T>(
-    watch: &Watch<'_>,
-    address: Address,
-    mut read: impl FnMut() -> Attempt<T>,
-) -> Result<Option<T>> {
-    retry(|| if watch.is_overtaken(address) { Ok(None) } else { read().map(Some) })
 }

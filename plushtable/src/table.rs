@@ -1,17 +1,17 @@
 //! The table, and the calls that it answers.
 
+use std::mem::offset_of;
 use std::sync::Arc;
 
 use tercet_access::{AccessMethod, Answers, MAX_BATCH, Part, Patched, Rows, Scan, Shape};
 use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
+use tercet_records::{PayloadLog, Simd};
 
 use crate::batch::{self, Goal};
 use crate::lookup::FilterTally;
-use crate::payload::PayloadLog;
 use crate::placement::{Partitioning, Placement};
-use crate::root::Root;
+use crate::root::{Root, RootPage};
 use crate::shard::{SHARDS, Shard};
-use crate::simd::Simd;
 
 /// A Plush table. It is used through [`AccessMethod`].
 ///
@@ -57,7 +57,7 @@ impl PlushTable {
             shards: Box::new(std::array::from_fn(|number| {
                 Shard::open(number, placement.partitioning, &page)
             })),
-            log: PayloadLog::open(Arc::clone(&manager), root, &page)?,
+            log: PayloadLog::open(Arc::clone(&manager), root.0, offset_of!(RootPage, log))?,
             filter_tally: FilterTally::default(),
             manager,
         })

@@ -5,13 +5,11 @@
 
 use tercet_access::{Part, Patched};
 use tercet_bufmgr::{Access, Attempt, Interrupt, Result, Step, retry};
+use tercet_records::{Address, Content, Key, PayloadLog, Record, patch_copy};
 
 use crate::PlushTable;
 use crate::bucket::{self, Found, Header, USUAL_RECORDS};
-use crate::lookup::{Version, confirm};
-use crate::payload::{Address, PayloadLog};
-use crate::placement::Key;
-use crate::record::{Content, INLINE_LEN, Record, word_of};
+use crate::collect::Collector;
 
 impl PlushTable {
     #[inline]
@@ -20,7 +18,7 @@ impl PlushTable {
         if shard.take_due() {
             self.maintain(step, shard)
         } else if self.log.wants_collection() {
-            self.collect(step)
+            self.log.collect(step, &Collector(self))
         } else {
             Ok(())
         }
@@ -38,8 +36,8 @@ impl PlushTable {
 
     #[inline]
     pub(crate) fn write_value(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<()> {
-        if !key.form.is_long() && value.len() <= INLINE_LEN {
-            self.store(step, key, Content::Inline { word: word_of(value), len: value.len() })
+        if let Some(content) = Content::inline(key.bytes, value) {
+            self.store(step, key, content)
         } else if PayloadLog::is_large(key.bytes, value) {
             self.write_large_value(step, key, value)
         } else if retry(|| self.overwrite_recent_payload(step, key, value))? {
@@ -72,25 +70,13 @@ impl PlushTable {
     ) -> Result<Patched> {
         let in_place = retry(|| match self.newest(&self.log.watch(), key)? {
             None => Ok(Some(Patched::Absent)),
-            Some(Version { record, .. }) if record.is_tombstone() => Ok(Some(Patched::Absent)),
-            Some(Version { payload: None, .. }) => Ok(None),
-            Some(Version { payload: Some(payload), .. }) => {
-                payload.patch(step, key.bytes, offset, bytes)
-            }
+            Some(version) => version.patch(step, key.bytes, offset, bytes),
         })?;
         if let Some(patched) = in_place {
             return Ok(patched);
         }
-        // The value is in a bucket, or in a chunk that is being collected: it gets a new record.
-        let mut value = Vec::new();
-        let Some(value_len) = self.read_value(key, Part::ALL, &mut value)? else {
-            return Ok(Patched::Absent);
-        };
-        match value.get_mut(offset..offset.saturating_add(bytes.len())) {
-            Some(target) => target.copy_from_slice(bytes),
-            None => return Ok(Patched::TooShort { value_len }),
-        }
-        self.write_value(step, key, &value).map(|()| Patched::Done)
+        let get = |out: &mut _| self.read_value(key, Part::ALL, out);
+        patch_copy(offset, bytes, get, |value| self.write_value(step, key, value))
     }
 
     /// Lets a hot key reuse its payload for a value of the same length, and so leave no garbage.
@@ -104,17 +90,13 @@ impl PlushTable {
         let Some(anchor) = shard.dram_page.get() else { return Ok(false) };
         let watch = self.log.watch();
         let page = self.manager.read(anchor, Access::Resident)?;
-        let mut same_length = |record: Record| match record.content() {
-            Content::Payload(address) if address.fits_exactly(key.bytes, value) => {
-                confirm(&watch, key, record)
-            }
-            _ => Ok(None),
+        let mut same_length = |record: Record| match record.has_room_for(key.bytes, value) {
+            true => watch.confirm(key, record),
+            false => Ok(None),
         };
         match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_length)? {
-            Found::At(_, Version { payload: Some(payload), .. }) => {
-                Ok(payload.patch(step, key.bytes, 0, value)? == Some(Patched::Done))
-            }
-            _ => Ok(false),
+            Found::At(_, version) => version.overwrite(step, key.bytes, value),
+            Found::Missing(_) => Ok(false),
         }
     }
 
@@ -159,8 +141,7 @@ impl PlushTable {
                 return Err(Interrupt::Restart);
             }
             let mut same_key = |record: Record| {
-                Ok((!key.form.is_long() || confirm(&watch, key, record)?.is_some())
-                    .then_some(record))
+                Ok((!key.form.is_long() || watch.confirm(key, record)?.is_some()).then_some(record))
             };
             let (slot, old) =
                 match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_key)? {

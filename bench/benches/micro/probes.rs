@@ -1,10 +1,5 @@
 //! The searches inside a page, on bytes that are in the CPU's caches.
 
-/// Plush's own source, which it does not export.
-#[path = "../../../plushtable/src/simd.rs"]
-#[allow(dead_code, unused_imports)]
-mod simd;
-
 use std::cell::LazyCell;
 use std::hint::black_box;
 use std::sync::Arc;
@@ -14,8 +9,8 @@ use fastrand::Rng;
 use tercet_access::{AccessMethod, Part};
 use tercet_btree::BTree;
 use tercet_bufmgr::Techniques;
+use tercet_records::{Block, Simd, Words};
 
-use self::simd::{Block, Simd, Words};
 use crate::rig::{MIB, Rig};
 
 /// Each benchmark goes round this many inputs: too many for the branch predictor to learn.

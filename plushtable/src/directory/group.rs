@@ -7,6 +7,7 @@ use std::mem::offset_of;
 use tercet_bufmgr::{
     Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, WriteGuard, retry,
 };
+use tercet_records::Block;
 use zerocopy::IntoBytes;
 
 use super::{
@@ -15,7 +16,6 @@ use super::{
 };
 use crate::filter::ROWS;
 use crate::placement::Span;
-use crate::simd::Block;
 
 pub(crate) struct Group {
     pub(crate) id: PageId,

@@ -7,6 +7,7 @@ use std::convert::Infallible;
 use std::mem::offset_of;
 
 use tercet_bufmgr::{Access, Attempt, Cached, PageId, ReadGuard, References};
+use tercet_records::{Block, Probe, Simd};
 use zerocopy::IntoBytes;
 
 use super::{
@@ -14,9 +15,7 @@ use super::{
     child_link, entry_at, filter_link,
 };
 use crate::bucket::Homes;
-use crate::filter::Probe;
 use crate::placement::Span;
-use crate::simd::{Block, Simd};
 
 /// An optimistic view of the directory entry for one position.
 pub(crate) struct Level<'a> {

@@ -18,6 +18,7 @@ mod level;
 use std::mem::offset_of;
 
 use tercet_bufmgr::{PAGE_SIZE, References};
+use tercet_records::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(crate) use group::{Entry, Filter, FilterWriter, Group};
@@ -26,7 +27,6 @@ pub(crate) use level::{Candidates, Level, Reached};
 use crate::filter::ROWS;
 use crate::placement::Span;
 use crate::shard::SHARD_BITS;
-use crate::simd::Block;
 
 const FANOUT_BITS: u32 = 4;
 const FANOUT: usize = 1 << FANOUT_BITS;

@@ -3,10 +3,9 @@
 use std::collections::HashSet;
 
 use tercet_bufmgr::{Result, retry};
+use tercet_records::{Address, PayloadLog, Placed, Record};
 
-use crate::payload::{Address, PayloadLog};
 use crate::placement::Span;
-use crate::record::{Placed, Record};
 
 #[derive(Default)]
 pub(super) struct Merger {
@@ -112,5 +111,6 @@ fn same_short_key(a: &Record, b: &Record) -> bool {
 }
 
 fn key_at(log: &PayloadLog, address: Address) -> Result<Option<Vec<u8>>> {
-    retry(|| log.watch().open(address)?.map(|payload| payload.key()).transpose())
+    let mut key = Vec::new();
+    Ok(retry(|| log.watch().read_key(address, &mut key))?.then_some(key))
 }

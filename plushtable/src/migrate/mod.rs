@@ -13,6 +13,7 @@ mod rewrite;
 mod scratch;
 
 use tercet_bufmgr::{Access, Anchor, Counter, Result, Step, retry};
+use tercet_records::Placed;
 
 use self::rewrite::Edit;
 use self::scratch::{FOR_HANDOVERS, FOR_MIGRATIONS, Scratch, Workshop};
@@ -20,7 +21,6 @@ use crate::PlushTable;
 use crate::bucket::{self, Header, USUAL_RECORDS};
 use crate::directory::{Entry, Fan, Group, MAX_PAGES};
 use crate::placement::{Partitioning, Span};
-use crate::record::Placed;
 use crate::root::Link;
 use crate::shard::Shard;
 

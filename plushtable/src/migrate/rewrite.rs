@@ -2,6 +2,7 @@
 //! then published together. An error on the way leaves the group as it was.
 
 use tercet_bufmgr::{Access, PageId, Result, Step, retry};
+use tercet_records::{Block, Placed};
 use zerocopy::IntoBytes;
 
 use super::policy::pages_for;
@@ -9,10 +10,8 @@ use super::scratch::Workshop;
 use crate::PlushTable;
 use crate::bucket::{self, MAX_RECORDS};
 use crate::directory::{Entry, Group};
-use crate::filter::{Partition, Probe, ROWS};
+use crate::filter::{Partition, ROWS};
 use crate::placement::Span;
-use crate::record::Placed;
-use crate::simd::Block;
 
 /// One arriving record in this many is tested for whether it outdates another.
 const SAMPLING: usize = 8;
@@ -98,7 +97,7 @@ impl PlushTable {
         }
 
         let is_in_older_page = |position| {
-            let probe = Probe::new(position, self.placement.seed);
+            let probe = self.placement.probe(position);
             self.simd.covering_blocks(old_filter.row(probe.row), &probe.bits) != 0
         };
         if entry.child.is_none() {
@@ -131,9 +130,9 @@ impl PlushTable {
     ) -> Result<Vec<PageId>> {
         let build = |records: &[Placed]| {
             let mut partition = [Block::default(); ROWS];
-            records.iter().for_each(|placed| {
-                Probe::new(placed.position, self.placement.seed).add_to(&mut partition)
-            });
+            records
+                .iter()
+                .for_each(|placed| self.placement.probe(placed.position).add_to(&mut partition));
             partitions.push(partition);
             image.fill(records);
             let mut page = step.allocate()?;

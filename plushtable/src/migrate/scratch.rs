@@ -6,11 +6,12 @@
 use parking_lot::{Condvar, Mutex};
 use zerocopy::FromZeros;
 
+use tercet_records::Placed;
+
 use super::merge::Merger;
 use crate::bucket::BucketPage;
 use crate::directory::{Filter, FilterWriter};
 use crate::filter::Partition;
-use crate::record::Placed;
 
 /// Each of these grows to about 200 KiB.
 pub(super) static FOR_HANDOVERS: Pool = Pool::new(4);

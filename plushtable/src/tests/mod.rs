@@ -37,7 +37,7 @@ const EVERYTHING: Scan<'static> = Scan {
 fn hashed<const MASK: u64>() -> Subject<PlushTable> {
     fn weaken<const MASK: u64>(table: Result<PlushTable>) -> Result<PlushTable> {
         table.map(|mut table| {
-            table.placement.hash_mask = MASK;
+            table.placement.hasher = table.placement.hasher.weakened(MASK);
             table
         })
     }

@@ -1,19 +1,20 @@
-//! The two vector probes: a key word against a bucket, and a key's bits against filter blocks.
+//! The vector probes: a key word against a bucket, a fingerprint against others, and a key's bits
+//! against filter blocks.
 //!
-//! Both run on bytes that were copied out of a page. All of the crate's `unsafe` is here, and rests
+//! All run on bytes that were copied out of a page. All of the crate's `unsafe` is here, and rests
 //! on one invariant: a [`Simd`] only ever names instructions that this CPU has.
 
 #![allow(unsafe_code)]
 
 /// The key words of a bucket.
-pub(crate) type Words = [u64; 16];
+pub type Words = [u64; 16];
 
 /// A block of a Bloom filter, or the bits that a key sets in one.
-pub(crate) type Block = [u32; 8];
+pub type Block = [u32; 8];
 
 /// An instruction set that this CPU has.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Simd(Level);
+pub struct Simd(Level);
 
 #[derive(Clone, Copy, Debug)]
 enum Level {
@@ -29,12 +30,43 @@ pub fn simd_level() -> &'static str {
     Simd::best().name()
 }
 
+/// A bit for each of `bytes` that equals `byte`. `N` is 16, 32, 48 or 64.
+///
+/// This takes only instructions that every x86-64 has, so that it is inlined: a call to wider ones
+/// would cost more than they save.
+#[inline(always)]
+pub fn equal_bytes<const N: usize>(bytes: &[u8; N], byte: u8) -> u64 {
+    const { assert!(N.is_multiple_of(16) && N <= 64) };
+    let (vectors, _) = bytes.as_chunks::<16>();
+    vectors
+        .iter()
+        .rev()
+        .fold(0, |mask, vector| mask << 16 | u64::from(equal_in_vector(vector, byte)))
+}
+
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn equal_in_vector(bytes: &[u8; 16], byte: u8) -> u16 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set1_epi8};
+    let bytes = zerocopy::transmute!(*bytes);
+    // SAFETY: SSE2 is part of x86-64.
+    unsafe { _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte as i8))) as u16 }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+#[inline(always)]
+fn equal_in_vector(bytes: &[u8; 16], byte: u8) -> u16 {
+    bytes.iter().rev().fold(0, |mask, &other| mask << 1 | u16::from(other == byte))
+}
+
 impl Simd {
-    pub(crate) fn best() -> Self {
+    /// The widest one.
+    pub fn best() -> Self {
         Self::available().next().unwrap_or(Self(Level::Portable))
     }
 
-    pub(crate) fn name(self) -> &'static str {
+    /// Its name, as [`simd_level`] gives it.
+    pub fn name(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             Level::Avx512 => "avx512",
@@ -45,7 +77,7 @@ impl Simd {
     }
 
     /// Every instruction set of this CPU, best first.
-    pub(crate) fn available() -> impl Iterator<Item = Self> {
+    pub fn available() -> impl Iterator<Item = Self> {
         let levels = [
             #[cfg(target_arch = "x86_64")]
             (Level::Avx512, is_x86_feature_detected!("avx512f")),
@@ -58,7 +90,7 @@ impl Simd {
 
     /// A bit for each of `words` that equals `word`.
     #[inline]
-    pub(crate) fn equal_words(self, words: &Words, word: u64) -> u32 {
+    pub fn equal_words(self, words: &Words, word: u64) -> u32 {
         match self.0 {
             // SAFETY: `available` gives this level only if the CPU has AVX-512F.
             #[cfg(target_arch = "x86_64")]
@@ -74,7 +106,7 @@ impl Simd {
 
     /// A bit for each of `blocks`, at most 32, that has all of `bits`.
     #[inline]
-    pub(crate) fn covering_blocks(self, blocks: &[Block], bits: &Block) -> u32 {
+    pub fn covering_blocks(self, blocks: &[Block], bits: &Block) -> u32 {
         match self.0 {
             // SAFETY: `available` gives this level only if the CPU has AVX-512F.
             #[cfg(target_arch = "x86_64")]
@@ -164,6 +196,21 @@ mod tests {
             for simd in Simd::available() {
                 assert_eq!(simd.equal_words(&words, word), expected, "{simd:?}");
             }
+        }
+    }
+
+    #[test]
+    fn exactly_the_equal_bytes_are_found() {
+        let seed = fastrand::u64(..);
+        println!("seed {seed}");
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for byte in (0..=u8::MAX).cycle().take(10_000) {
+            let expected = rng.u64(..);
+            let bytes: [u8; 64] = std::array::from_fn(|slot| {
+                byte ^ u8::from(expected >> slot & 1 == 0) << rng.u32(..8)
+            });
+            assert_eq!(equal_bytes(&bytes, byte), expected);
+            assert_eq!(equal_bytes::<16>(bytes.first_chunk().unwrap(), byte), expected & 0xffff);
         }
     }
 

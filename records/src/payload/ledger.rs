@@ -7,9 +7,9 @@
 //! its chunk's page finds no page, and never another chunk's.
 
 use std::mem::offset_of;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -19,13 +19,13 @@ use tercet_bufmgr::{
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::root::{LazyAnchor, Link, Root, RootPage, anchor_on};
+use super::root::{LogRoot, Root};
 
 const CHUNKS_PER_SHEET: usize = 1024;
 const SHEETS_PER_INDEX: usize = PAGE_SIZE / References::WIDTH;
 
 /// Enough for 16 TiB of payloads.
-pub(crate) const INDEX_PAGES: usize = 512;
+pub(super) const INDEX_PAGES: usize = 512;
 const MAX_CHUNKS: usize = INDEX_PAGES * SHEETS_PER_INDEX * CHUNKS_PER_SHEET;
 
 /// Chunks share this many end times. Sharing one only makes a reader start over needlessly.
@@ -61,7 +61,7 @@ const PAGES: References = References::new(offset_of!(Sheet, pages), CHUNKS_PER_S
 /// The number of a chunk, from one on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes)]
 #[repr(transparent)]
-pub(crate) struct Chunk(u32);
+pub(super) struct Chunk(u32);
 
 impl Chunk {
     pub(super) fn new(number: u32) -> Option<Self> {
@@ -69,7 +69,7 @@ impl Chunk {
     }
 
     #[inline]
-    pub(crate) fn number(self) -> u32 {
+    pub(super) fn number(self) -> u32 {
         self.0
     }
 
@@ -89,7 +89,7 @@ impl Chunk {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum State {
+pub(super) enum State {
     Free,
     /// A lane appends to it.
     Open,
@@ -101,10 +101,10 @@ pub(crate) enum State {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Account {
-    pub(crate) state: State,
+pub(super) struct Account {
+    pub(super) state: State,
     /// The bytes that records name; in an open chunk, also those not yet used.
-    pub(crate) held: usize,
+    pub(super) held: usize,
 }
 
 impl Account {
@@ -115,12 +115,12 @@ impl Account {
         Some(Self { held: self.held.checked_sub(bytes)?, ..self })
     }
 
-    pub(crate) fn has_page(self) -> bool {
+    pub(super) fn has_page(self) -> bool {
         !matches!(self.state, State::Free | State::Retired)
     }
 
     /// Whether the chunk counts in the [`Totals`].
-    pub(crate) fn is_shared(self) -> bool {
+    pub(super) fn is_shared(self) -> bool {
         matches!(self.state, State::Open | State::Sealed)
     }
 
@@ -138,26 +138,26 @@ impl Account {
 /// The ledger's part of the root page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Totals {
+pub(super) struct Totals {
     /// The highest chunk number.
     chunks: u32,
     /// The head of the list of free numbers.
     first_free: u32,
     /// The open and sealed chunks, and the bytes that they hold.
-    pub(crate) pages: u64,
-    pub(crate) held: u64,
+    pub(super) pages: u64,
+    pub(super) held: u64,
 }
 
 impl Totals {
-    pub(crate) fn bytes(&self) -> u64 {
+    pub(super) fn bytes(&self) -> u64 {
         self.pages.saturating_mul(PAGE_SIZE as u64)
     }
 
-    pub(crate) fn garbage(&self) -> u64 {
+    pub(super) fn garbage(&self) -> u64 {
         self.bytes().saturating_sub(self.held)
     }
 
-    pub(crate) fn sheets(&self) -> usize {
+    pub(super) fn sheets(&self) -> usize {
         (self.chunks as usize).div_ceil(CHUNKS_PER_SHEET)
     }
 }
@@ -179,10 +179,10 @@ struct Books {
     hand: usize,
 }
 
-pub(crate) struct Ledger {
+pub(super) struct Ledger {
     manager: Arc<BufferManager>,
     root: Root,
-    index: Box<[LazyAnchor; INDEX_PAGES]>,
+    index: Box<[OnceLock<Anchor>; INDEX_PAGES]>,
     books: CachePadded<Mutex<Books>>,
     urgency: CachePadded<AtomicU8>,
     /// Ticks whenever a chunk ends: when it loses its page, and when its number becomes free.
@@ -191,15 +191,17 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn open(manager: Arc<BufferManager>, root: Root, page: &RootPage) -> Result<Self> {
-        let totals = page.totals;
+    pub(super) fn open(manager: Arc<BufferManager>, root: Root, stored: &LogRoot) -> Result<Self> {
+        let totals = stored.totals;
         if totals.chunks as usize > MAX_CHUNKS {
-            return Err(manager.damage(root.0, "the payload log has too many chunks"));
+            return Err(manager.damage(root.page, "the payload log has too many chunks"));
         }
         let ledger = Self {
             manager,
             root,
-            index: Box::new(page.ledger_index.map(anchor_on)),
+            index: Box::new(stored.index.map(|number| {
+                PageId::new(number).map_or_else(OnceLock::new, |id| Anchor::new(id).into())
+            })),
             books: Mutex::new(Books { totals, debt: totals.garbage(), hand: 0 }).into(),
             urgency: CachePadded::default(),
             clock: CachePadded::default(),
@@ -228,7 +230,7 @@ impl Ledger {
         }
     }
 
-    pub(crate) fn totals(&self) -> Totals {
+    pub(super) fn totals(&self) -> Totals {
         self.books.lock().totals
     }
 
@@ -255,6 +257,7 @@ impl Ledger {
     }
 
     /// Like [`page`](Self::page), but gives the page's id where it would read it from SSD.
+    #[inline]
     pub(super) fn cached_page(
         &self,
         chunk: Chunk,
@@ -275,7 +278,7 @@ impl Ledger {
 
     #[inline]
     fn index_of(&self, sheet: usize) -> Result<&Anchor> {
-        let anchor = self.index.get(sheet / SHEETS_PER_INDEX).and_then(LazyAnchor::get);
+        let anchor = self.index.get(sheet / SHEETS_PER_INDEX).and_then(OnceLock::get);
         anchor.ok_or_else(|| self.damage("a chunk is not in the ledger"))
     }
 
@@ -309,7 +312,7 @@ impl Ledger {
 
     fn grow(&self, step: &Step<'_>, totals: &mut Totals) -> Result<Chunk> {
         if totals.chunks as usize == MAX_CHUNKS {
-            return Err(Error::Exhausted("a Plush table's payload log is at its limit of 16 TiB"));
+            return Err(Error::Exhausted("a table's payload log is at its limit of 16 TiB"));
         }
         let chunk = Chunk(totals.chunks + 1);
         if chunk.place() == 0 {
@@ -317,7 +320,7 @@ impl Ledger {
                 (chunk.sheet() / SHEETS_PER_INDEX, chunk.sheet() % SHEETS_PER_INDEX);
             if self.index[index].get().is_none() {
                 let id = step.allocate()?.id();
-                self.root.set_link(step, Link::LedgerIndex(index), id.get())?;
+                self.root.set_index(step, index, id)?;
                 self.index[index].get_or_init(|| Anchor::new(id));
             }
             let sheet = step.allocate()?.id();
@@ -431,7 +434,7 @@ impl Ledger {
     }
 
     /// Reads all of one sheet.
-    pub(crate) fn survey(&self, number: usize) -> Result<SheetSurvey> {
+    pub(super) fn survey(&self, number: usize) -> Result<SheetSurvey> {
         let chunks = self.totals().chunks;
         retry(|| {
             let sheet = self.sheet(number)?;
@@ -452,7 +455,7 @@ impl Ledger {
     }
 
     /// Forgets the chunks from `first` on, in a table that is being dismantled.
-    pub(crate) fn truncate(&self, step: &Step<'_>, first: Chunk) -> Result<()> {
+    pub(super) fn truncate(&self, step: &Step<'_>, first: Chunk) -> Result<()> {
         let totals = &mut self.books.lock().totals;
         totals.chunks = first.0 - 1;
         self.root.set_totals(step, totals)
@@ -460,15 +463,15 @@ impl Ledger {
 
     #[cold]
     pub(super) fn damage(&self, problem: &str) -> Error {
-        self.manager.damage(self.root.0, &format!("in this table's payload log, {problem}"))
+        self.manager.damage(self.root.page, &format!("in this table's payload log, {problem}"))
     }
 }
 
 /// What one sheet says.
-pub(crate) struct SheetSurvey {
+pub(super) struct SheetSurvey {
     /// The sheet's page, and its index page if it is the first there.
-    pub(crate) own_pages: Vec<PageId>,
-    pub(crate) accounts: Vec<(Chunk, Account, Option<PageId>)>,
+    pub(super) own_pages: Vec<PageId>,
+    pub(super) accounts: Vec<(Chunk, Account, Option<PageId>)>,
 }
 
 fn chunks_of(sheet: usize) -> impl Iterator<Item = Chunk> {

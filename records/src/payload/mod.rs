@@ -1,34 +1,43 @@
-//! The payload log: keys and values that are too long for a bucket.
+//! The payload log: keys and values that are too long for a record.
 //!
 //! The log is a set of *chunks*, one page each, which the [`Ledger`] names and accounts for. Writers
-//! append to the open chunk of their *lane*. A payload never crosses a page and never moves, so
-//! migrations copy only its [`Address`].
+//! append to the open chunk of their *lane*. A payload never crosses a page and stays until it is collected, so
+//! an index moves only its [`Address`].
 //!
 //! A *large* value, too long for a chunk, goes to [`Overflow`]. Its key and handle get a chunk of
 //! their own, which is never collected, and whose end is the value's end.
+//!
+//! Locks are taken in this order: a lane, the index's own locks, the ledger, page latches. So the
+//! log must not be changed while a latch is held.
 
 mod collection;
 mod ledger;
 mod read;
+mod root;
+mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tercet_access::{Overflow, OverflowHandle};
 use tercet_bufmgr::{
     Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, WriteGuard, retry,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub(crate) use self::collection::Collection;
-pub(crate) use self::ledger::{Account, Chunk, INDEX_PAGES, Ledger, State, Totals};
-pub(crate) use self::read::{Payload, Watch};
-use crate::root::{Link, Root, RootPage};
+pub use self::collection::Owner;
+use self::ledger::{Account, Chunk, Ledger, State};
+pub(crate) use self::read::Payload;
+pub use self::read::Watch;
+pub use self::root::LogRoot;
+use self::root::Root;
+pub use self::survey::{LogShape, Named};
+use crate::Content;
 
 /// The last lane is the collector's, which keeps long-lived payloads apart from fresh ones.
-pub(crate) const LANES: usize = 8;
+const LANES: usize = 8;
 const COLLECTOR_LANE: usize = LANES - 1;
 
 /// A chunk starts with the offset at which its payloads end.
@@ -48,8 +57,8 @@ const HEADER_LEN: usize = size_of::<PayloadHeader>();
 /// Where a payload lies. It fills a record's value word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes)]
 #[repr(C)]
-pub(crate) struct Address {
-    pub(crate) chunk: Chunk,
+pub struct Address {
+    chunk: Chunk,
     offset: u16,
     /// The bytes with the header, and [`Self::LARGE`].
     len: u16,
@@ -70,12 +79,13 @@ impl Address {
 
     /// The bytes that the payload takes in its chunk.
     #[inline]
-    pub(crate) fn len(self) -> usize {
+    fn len(self) -> usize {
         (self.len & !Self::LARGE).into()
     }
 
+    /// Whether the value is on overflow pages.
     #[inline]
-    pub(crate) fn is_large(self) -> bool {
+    pub fn is_large(self) -> bool {
         self.len & Self::LARGE != 0
     }
 
@@ -96,10 +106,14 @@ struct Lane {
     open: Option<Chunk>,
 }
 
-pub(crate) struct PayloadLog {
+/// The long keys and values of one index. At most one may be open on a root at a time.
+///
+/// # Errors
+/// Every call fails if a page cannot be read or written, or is damaged.
+pub struct PayloadLog {
     manager: Arc<BufferManager>,
     root: Root,
-    pub(crate) ledger: Ledger,
+    ledger: Ledger,
     overflow: Overflow,
     lanes: [CachePadded<Mutex<Lane>>; LANES],
     /// The chunk that is being collected, and so must not be patched; zero if there is none.
@@ -107,11 +121,14 @@ pub(crate) struct PayloadLog {
 }
 
 impl PayloadLog {
-    pub(crate) fn open(manager: Arc<BufferManager>, root: Root, page: &RootPage) -> Result<Self> {
-        let lane = |number: usize| Lane { number, open: Chunk::new(page.lanes[number]) };
+    /// Opens the log whose [`LogRoot`] lies at `offset` of `page`.
+    pub fn open(manager: Arc<BufferManager>, page: PageId, offset: usize) -> Result<Self> {
+        let root = Root { page, offset };
+        let stored = root.read(&manager)?;
+        let lane = |number: usize| Lane { number, open: Chunk::new(stored.lanes[number]) };
         Ok(Self {
-            ledger: Ledger::open(Arc::clone(&manager), root, page)?,
-            overflow: Overflow::new(Arc::clone(&manager), root.0),
+            ledger: Ledger::open(Arc::clone(&manager), root, &stored)?,
+            overflow: Overflow::new(Arc::clone(&manager), page),
             lanes: std::array::from_fn(|number| Mutex::new(lane(number)).into()),
             collecting: CachePadded::default(),
             manager,
@@ -121,23 +138,46 @@ impl PayloadLog {
 
     /// Whether the value needs [`add_large`](Self::add_large).
     #[inline]
-    pub(crate) fn is_large(key: &[u8], value: &[u8]) -> bool {
+    pub fn is_large(key: &[u8], value: &[u8]) -> bool {
         FIRST_PAYLOAD + payload_len(key, value) > PAGE_SIZE
     }
 
-    /// Appends a payload, and has `link` give it a record. Until then its chunk stays open, so that
-    /// no collection takes it for dead.
-    pub(crate) fn append(
+    /// Stores a value of any length, in the log unless a record can hold it, and has `link` give it
+    /// that record.
+    #[inline(always)]
+    pub fn store<T>(
         &self,
         step: &Step<'_>,
         key: &[u8],
         value: &[u8],
-        link: impl FnOnce(Address) -> Result<()>,
-    ) -> Result<()> {
+        link: impl FnOnce(Content) -> Result<T>,
+    ) -> Result<T> {
+        match Content::inline(key, value) {
+            Some(content) => link(content),
+            None if Self::is_large(key, value) => {
+                link(Content::Payload(self.add_large(step, key, value)?))
+            }
+            None => self.append(step, key, value, |address| link(Content::Payload(address))),
+        }
+    }
+
+    /// Appends a payload, and has `link` give it a record. Until then its chunk stays open, so that
+    /// no collection takes it for dead.
+    pub fn append<T>(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        value: &[u8],
+        link: impl FnOnce(Address) -> Result<T>,
+    ) -> Result<T> {
+        let mut lane = self.lock_own_lane();
+        link(self.append_to(step, &mut lane, key, value)?)
+    }
+
+    fn lock_own_lane(&self) -> MutexGuard<'_, Lane> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static OWN_LANE: usize = THREADS.fetch_add(1, Relaxed) % COLLECTOR_LANE);
-        let mut lane = self.lanes[OWN_LANE.with(|lane| *lane)].lock();
-        link(self.append_to(step, &mut lane, key, value)?)
+        self.lanes[OWN_LANE.with(|lane| *lane)].lock()
     }
 
     fn append_to(
@@ -173,20 +213,20 @@ impl PayloadLog {
         let (id, len) = start_chunk(step, key, value)?;
         // An open chunk holds all of its page, so appending need not touch the ledger.
         let chunk = self.ledger.add(step, id, Account { state: State::Open, held: PAGE_SIZE })?;
-        self.root.set_link(step, Link::Lane(lane.number), chunk.number())?;
+        self.root.set_lane(step, lane.number, chunk)?;
         lane.open = Some(chunk);
         Ok(Address { chunk, offset: FIRST_PAYLOAD as u16, len })
     }
 
     /// Stores a large value.
-    pub(crate) fn add_large(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<Address> {
+    pub fn add_large(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<Address> {
         let (id, len) = start_chunk(step, key, self.overflow.write(step, value)?.as_bytes())?;
         let chunk = self.ledger.add(step, id, Account { state: State::Large, held: len.into() })?;
         Ok(Address { chunk, offset: FIRST_PAYLOAD as u16, len: len | Address::LARGE })
     }
 
     /// Accounts for payloads whose records are gone, and frees the chunks that this empties.
-    pub(crate) fn release(&self, step: &Step<'_>, addresses: &mut [Address]) -> Result<()> {
+    pub fn release(&self, step: &Step<'_>, addresses: &mut [Address]) -> Result<()> {
         addresses.sort_unstable();
         addresses.chunk_by(|a, b| a.chunk == b.chunk).try_for_each(|run| {
             let bytes = run.iter().map(|address| address.len()).sum();
@@ -209,26 +249,12 @@ impl PayloadLog {
 
     /// Frees the page that a chunk had in `state`, with any large value. Gives about how many pages
     /// that was.
-    pub(crate) fn free_chunk_page(
-        &self,
-        step: &Step<'_>,
-        id: PageId,
-        state: State,
-    ) -> Result<usize> {
+    fn free_chunk_page(&self, step: &Step<'_>, id: PageId, state: State) -> Result<usize> {
         let large = (state == State::Large).then(|| self.large_value_in(id)).transpose()?;
         // The chunk's page goes first: a reader that has pinned the key checks that it is still there.
         step.free(id)?;
         let Some((key, handle)) = large else { return Ok(1) };
         self.overflow.free(step, &key, &handle).map(|()| 1 + handle.value_len() / PAGE_SIZE)
-    }
-
-    /// Shows `visit` the pages of the large value whose chunk has page `id`.
-    pub(crate) fn visit_large_value(
-        &self,
-        id: PageId,
-        visit: &mut dyn FnMut(PageId),
-    ) -> Result<()> {
-        self.overflow.pages(&self.large_value_in(id)?.1, visit)
     }
 
     fn large_value_in(&self, id: PageId) -> Result<(Vec<u8>, OverflowHandle)> {
@@ -243,7 +269,7 @@ impl PayloadLog {
     }
 
     /// The bytes of an open chunk's page that no payload has been given yet.
-    pub(crate) fn unused_in(&self, id: PageId) -> Result<usize> {
+    fn unused_in(&self, id: PageId) -> Result<usize> {
         retry(|| {
             let page = self.manager.read_by_id(id, Access::Lines)?;
             let end = page.get::<ChunkHeader>(0) as usize;
@@ -251,8 +277,9 @@ impl PayloadLog {
         })
     }
 
+    /// The error for a log, or a record that names it, that makes no sense.
     #[cold]
-    pub(crate) fn damage(&self, problem: &str) -> Error {
+    pub fn damage(&self, problem: &str) -> Error {
         self.ledger.damage(problem)
     }
 }

@@ -17,9 +17,10 @@ const READ_AHEAD: usize = 16;
 /// Past these, the CPU reads a payload ahead by itself.
 const APPROACHED_BYTES: usize = 512;
 
+/// A reader's guard against payloads that end under it. It holds nothing.
 #[derive(Clone, Copy)]
-pub(crate) struct Watch<'a> {
-    log: &'a PayloadLog,
+pub struct Watch<'a> {
+    pub(crate) log: &'a PayloadLog,
     since: u64,
     access: Access,
 }
@@ -32,21 +33,22 @@ pub(crate) struct Payload<'a> {
 }
 
 impl PayloadLog {
+    /// Starts a watch, before any record is read.
     #[inline]
-    pub(crate) fn watch(&self) -> Watch<'_> {
+    pub fn watch(&self) -> Watch<'_> {
         Watch { log: self, since: self.ledger.now(), access: Access::Lines }
     }
 }
 
 impl<'a> Watch<'a> {
     /// The same watch, for payloads that are read once and should not be kept.
-    pub(crate) fn in_bulk(self) -> Self {
+    pub fn in_bulk(self) -> Self {
         Self { access: Access::Scan, ..self }
     }
 
     /// Whether an address from a record that was read under this watch may have lost its meaning.
     #[inline]
-    pub(crate) fn is_overtaken(&self, address: Address) -> bool {
+    pub fn is_overtaken(&self, address: Address) -> bool {
         self.log.ledger.may_have_ended(address.chunk, self.since)
     }
 
@@ -67,8 +69,16 @@ impl<'a> Watch<'a> {
             .ok_or_else(|| self.log.damage("a key's newest payload is missing").into())
     }
 
+    /// Replaces `out` with the key of a payload; false if its chunk was collected before the watch
+    /// began.
+    #[inline]
+    pub fn read_key(&self, address: Address, out: &mut Vec<u8>) -> Attempt<bool> {
+        self.open(address)?.map_or(Ok(false), |payload| payload.read_key(out).map(|()| true))
+    }
+
     /// Asks the CPU for the start of a payload, or names the page that must first come from SSD.
-    pub(crate) fn approach(&self, address: Address) -> Attempt<Option<PageId>> {
+    #[inline]
+    pub fn approach(&self, address: Address) -> Attempt<Option<PageId>> {
         Ok(match self.log.ledger.cached_page(address.chunk, self.access)? {
             Ok(page) => {
                 page.inspect(|page| {
@@ -81,10 +91,7 @@ impl<'a> Watch<'a> {
     }
 
     /// Brings the next few of `addresses` near, all together, and tells how many it took.
-    pub(crate) fn read_ahead(
-        &self,
-        addresses: &mut impl Iterator<Item = Address>,
-    ) -> Result<usize> {
+    pub fn read_ahead(&self, addresses: &mut impl Iterator<Item = Address>) -> Result<usize> {
         let (mut taken, mut uncached) = (0, Vec::new());
         for address in addresses.take(READ_AHEAD) {
             taken += 1;
@@ -94,7 +101,7 @@ impl<'a> Watch<'a> {
     }
 
     /// Frees a large value whose record a newer one has hidden, unless that has happened.
-    pub(crate) fn retire(&self, step: &Step<'_>, address: Address) -> Result<()> {
+    pub fn retire(&self, step: &Step<'_>, address: Address) -> Result<()> {
         self.log.change(step, address.chunk, |account| match self.is_overtaken(address) {
             true => Some(account),
             false => Some(Account { state: State::Retired, ..account }),
@@ -116,13 +123,8 @@ impl Payload<'_> {
         self.page.validate().map(|()| equal)
     }
 
-    pub(crate) fn key(&self) -> Attempt<Vec<u8>> {
-        let mut key = Vec::new();
-        self.read_key(&mut key).map(|()| key)
-    }
-
     /// Replaces `out` with the key.
-    pub(crate) fn read_key(&self, out: &mut Vec<u8>) -> Attempt<()> {
+    fn read_key(&self, out: &mut Vec<u8>) -> Attempt<()> {
         out.clear();
         self.page.append_to(self.key_at(), self.key_len(), out);
         self.page.validate()
