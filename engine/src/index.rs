@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tercet_access::AccessMethod;
 use tercet_btree::BTree;
 use tercet_bufmgr::{BufferManager, PageId, Step};
+use tercet_dash::{DashTable, Hashing};
 use tercet_plushtable::{Partitioning, PlushTable};
 
 use crate::Error;
@@ -22,11 +23,16 @@ pub enum Index {
     Plush = 2,
     /// Plush, partitioned by range: ordered, for keys of exactly 8 bytes.
     PlushRange = 3,
+    /// The Dash hash table, by extendible hashing: unordered, and reads the fewest cache lines.
+    Dash = 4,
+    /// Dash, by linear hashing: segments split in turn, and the directory never doubles.
+    DashLinear = 5,
 }
 
 impl Index {
     /// Every kind of index.
-    pub const ALL: &[Self] = &[Self::BTree, Self::Plush, Self::PlushRange];
+    pub const ALL: &[Self] =
+        &[Self::BTree, Self::Plush, Self::PlushRange, Self::Dash, Self::DashLinear];
 
     /// The name on the command line, which [`FromStr`] reads.
     pub fn name(self) -> &'static str {
@@ -34,12 +40,14 @@ impl Index {
             Self::BTree => "btree",
             Self::Plush => "plush",
             Self::PlushRange => "plush-range",
+            Self::Dash => "dash",
+            Self::DashLinear => "dash-linear",
         }
     }
 
     /// Whether the index keeps its keys in order, as ranges need.
     pub fn is_ordered(self) -> bool {
-        !matches!(self, Self::Plush)
+        !matches!(self, Self::Plush | Self::Dash | Self::DashLinear)
     }
 
     /// The lengths of the keys that the index can store.
@@ -73,6 +81,8 @@ impl Index {
             Self::PlushRange => {
                 Box::new(PlushTable::create(pages, step, Partitioning::Range, seed)?)
             }
+            Self::Dash => Box::new(DashTable::create(pages, step, Hashing::Extendible, seed)?),
+            Self::DashLinear => Box::new(DashTable::create(pages, step, Hashing::Linear, seed)?),
         })
     }
 
@@ -85,6 +95,7 @@ impl Index {
         Ok(match self {
             Self::BTree => Box::new(BTree::open(pages, root)?),
             Self::Plush | Self::PlushRange => Box::new(PlushTable::open(pages, root)?),
+            Self::Dash | Self::DashLinear => Box::new(DashTable::open(pages, root)?),
         })
     }
 }

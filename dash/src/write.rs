@@ -1,0 +1,215 @@
+//! Puts, deletes and patches, and the table's side of collecting the payload log.
+//!
+//! A write first looks its key up as a reader would, and only then latches the segment. What it found
+//! still holds by then, since a key has one writer at a time; only a collection may have given the
+//! record another address, which shows when the record is looked for again.
+
+use tercet_access::{Part, Patched};
+use tercet_bufmgr::{Access, Attempt, Interrupt, ReadGuard, Result, Step, retry};
+use tercet_records::{Address, Content, Key, Owner, Record, patch_copy};
+use zerocopy::IntoBytes;
+
+use crate::DashTable;
+use crate::batch;
+use crate::chain::{self, Chain};
+use crate::directory::Directory;
+use crate::place::{MAX_DEPTH, Place};
+use crate::segment::{self, Found, Home, STASH_BUCKET};
+
+/// What is left to do when a write has released its latches.
+enum Sequel {
+    Nothing,
+    /// This record is gone.
+    Release(Record),
+    /// Overflow pages have taken another bucket's worth of records.
+    SplitNext,
+}
+
+impl DashTable {
+    #[inline]
+    pub(crate) fn put_value(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<()> {
+        self.pay_for_write(step)?;
+        if Content::inline(key.bytes, value).is_none() && self.overwrite(step, key, value)? {
+            return Ok(());
+        }
+        let link = |content| self.store(step, key, &Record::new(key.form, key.word, content));
+        match (self.log.store(step, key.bytes, value, link)?, &self.directory) {
+            (Sequel::Release(old), _) => self.release(step, &old),
+            (Sequel::SplitNext, Directory::Linear(directory)) => self.split_next(step, directory),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn patch_value(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        offset: usize,
+        bytes: &[u8],
+    ) -> Result<Patched> {
+        let in_place = retry(|| match self.version(key)? {
+            Some(version) => version.patch(step, key.bytes, offset, bytes),
+            None => Ok(Some(Patched::Absent)),
+        })?;
+        let get = |out: &mut _| self.read_value(key, Part::ALL, out);
+        let put = |value: &[u8]| self.put_value(step, key, value);
+        in_place.map_or_else(|| patch_copy(offset, bytes, get, put), Ok)
+    }
+
+    pub(crate) fn delete_key(&self, step: &Step<'_>, key: &Key<'_>) -> Result<()> {
+        self.pay_for_write(step)?;
+        let (place, home) = (Place::of(key.position), Home::of(key.position));
+        let removed = retry(|| {
+            let (segment, Some(old)) = self.current(key)? else { return Ok(None) };
+            let mut chain = self.upgrade(step, segment, place)?;
+            let emptied = chain.change(home, &old, |page, slot| slot.clear(page, home))?;
+            emptied.map(|emptied| Some((old, emptied))).ok_or(Interrupt::Restart)
+        })?;
+        let Some((old, emptied_a_bucket)) = removed else { return Ok(()) };
+        self.release(step, &old)?;
+        // Segments do not count their records, which would cost each write another cache line.
+        if emptied_a_bucket { self.shrink(step, place) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn pay_for_write(&self, step: &Step<'_>) -> Result<()> {
+        if self.log.wants_collection() { self.log.collect(step, &Collector(self)) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn release(&self, step: &Step<'_>, old: &Record) -> Result<()> {
+        old.address().map_or(Ok(()), |address| self.log.release(step, &mut [address]))
+    }
+
+    /// Lets a key reuse its payload for a value of the same length, and tells whether it did.
+    fn overwrite(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<bool> {
+        retry(|| {
+            let watch = self.log.watch();
+            let same_length = |record: Record| match record.has_room_for(key.bytes, value) {
+                true => watch.confirm(key, record),
+                false => Ok(None),
+            };
+            let version = chain::search(&self.segment_for(key)?, key, same_length)?;
+            version.map_or(Ok(false), |version| version.overwrite(step, key.bytes, value))
+        })
+    }
+
+    /// Makes `new` the key's record.
+    #[inline]
+    fn store(&self, step: &Step<'_>, key: &Key<'_>, new: &Record) -> Result<Sequel> {
+        let (place, home) = (Place::of(key.position), Home::of(key.position));
+        retry(|| match self.current(key)? {
+            (segment, Some(old)) => match self.replace(step, segment, key, &old, new)? {
+                true => Ok(Sequel::Release(old)),
+                false => Err(Interrupt::Restart),
+            },
+            (segment, None) => {
+                let mut chain = self.upgrade(step, segment, place)?;
+                match segment::insert(&mut chain.segment, home, new) {
+                    true => Ok(Sequel::Nothing),
+                    false => self.insert_into_full(step, chain, key, new),
+                }
+            }
+        })
+    }
+
+    #[cold]
+    fn insert_into_full(
+        &self,
+        step: &Step<'_>,
+        mut chain: Chain<'_>,
+        key: &Key<'_>,
+        new: &Record,
+    ) -> Attempt<Sequel> {
+        let span = segment::span(&chain.segment);
+        if !span.contains(Place::of(key.position)) {
+            return Err(chain.segment.damage("a segment is given a key outside its span").into());
+        }
+        match &self.directory {
+            Directory::Extendible(directory) if span.depth() < MAX_DEPTH => {
+                self.split_full(step, directory, chain, span)?;
+                Err(Interrupt::Restart)
+            }
+            _ => match chain.overflow(Home::of(key.position), new)? % STASH_BUCKET {
+                0 => Ok(Sequel::SplitNext),
+                _ => Ok(Sequel::Nothing),
+            },
+        }
+    }
+
+    /// Puts `new` in the place of `old`, and tells whether that was still there.
+    #[inline]
+    fn replace(
+        &self,
+        step: &Step<'_>,
+        segment: ReadGuard<'_>,
+        key: &Key<'_>,
+        old: &Record,
+        new: &Record,
+    ) -> Attempt<bool> {
+        let home = Home::of(key.position);
+        // A change of the value word alone leaves a mini page small.
+        if old.tag == new.tag
+            && let Found::At(slot, _) = segment::find(&segment, home, |record| record == old)
+        {
+            return segment.overwrite(step, slot.value_at(), new.value.as_bytes()).map(|()| true);
+        }
+        let mut chain = self.upgrade(step, segment, Place::of(key.position))?;
+        Ok(chain.change(home, old, |page, slot| slot.replace(page, new))?.is_some())
+    }
+
+    /// The key's segment, and its record.
+    #[inline(always)]
+    fn current(&self, key: &Key<'_>) -> Attempt<(ReadGuard<'_>, Option<Record>)> {
+        let watch = self.log.watch();
+        let segment = self.segment_for(key)?;
+        let record = chain::search(&segment, key, |record| {
+            Ok((!key.form.is_long() || watch.confirm(key, record)?.is_some()).then_some(record))
+        })?;
+        Ok((segment, record))
+    }
+
+    /// Latches the segment of `place`, which most likely is still `segment`.
+    #[inline(always)]
+    fn upgrade<'a>(
+        &'a self,
+        step: &'a Step<'a>,
+        segment: ReadGuard<'a>,
+        place: Place,
+    ) -> Attempt<Chain<'a>> {
+        match segment.upgrade(step) {
+            Err(Interrupt::Restart) => Ok(self.latch(step, place)?),
+            page => page.map(|page| Chain::new(step, page)),
+        }
+    }
+
+    pub(crate) fn latch<'a>(&'a self, step: &'a Step<'a>, place: Place) -> Result<Chain<'a>> {
+        let page =
+            retry(|| self.directory.segment(&self.manager, place, Access::Lines)?.upgrade(step));
+        page.map(|page| Chain::new(step, page))
+    }
+}
+
+pub(crate) struct Collector<'a>(pub(crate) &'a DashTable);
+
+impl Owner for Collector<'_> {
+    /// No other record can come to equal it: its address is in the chunk that is being collected.
+    type Sighting = Record;
+
+    fn approach(&self, keys: &[&[u8]]) -> Result<()> {
+        batch::run(self.0, keys, batch::Goal::Record)
+    }
+
+    fn sight(&self, key: &[u8], address: Address) -> Attempt<Option<Record>> {
+        let key = self.0.hasher.key(key);
+        let names_it = |record: Record| Ok((record.address() == Some(address)).then_some(record));
+        chain::search(&self.0.segment_for(&key)?, &key, names_it)
+    }
+
+    fn repoint(&self, step: &Step<'_>, key: &[u8], old: Record, new: Address) -> Result<bool> {
+        let (table, key) = (self.0, self.0.hasher.key(key));
+        let new = Record::new(key.form, key.word, Content::Payload(new));
+        let replaced = retry(|| table.replace(step, table.segment_for(&key)?, &key, &old, &new))?;
+        if replaced { table.release(step, &old).map(|()| true) } else { Ok(false) }
+    }
+}
