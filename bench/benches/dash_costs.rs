@@ -50,6 +50,15 @@ impl Bench {
         Ok(records.try_for_each(|record| self.table.put(key(record), record.to_le_bytes()))?)
     }
 
+    /// The same in batches.
+    fn load(&self, records: Range<u64>) -> Result {
+        for first in records.clone().step_by(1024) {
+            let batch = first..(first + 1024).min(records.end);
+            self.table.put_many(batch.map(|record| (key(record), record.to_le_bytes())))?;
+        }
+        Ok(())
+    }
+
     /// Looks up `count` of `records` at random, one at a time, and tells how many were there.
     fn get(&self, records: Range<u64>, count: usize) -> Result<usize> {
         let (mut rng, mut found) = (fastrand::Rng::new(), 0);
@@ -96,7 +105,7 @@ fn fill() -> Result {
     for index in INDEXES {
         let (bench, mut least, mut most) = (Bench::new(&in_dram(), index)?, f64::MAX, 0.0_f64);
         for loaded in (STRIDE..=RECORDS).step_by(STRIDE as usize) {
-            bench.insert(loaded - STRIDE..loaded)?;
+            bench.load(loaded - STRIDE..loaded)?;
             let ratio = bench.db.stats()?.page_bytes as f64 / (16 * loaded) as f64;
             if loaded >= 1_000_000 {
                 (least, most) = (least.min(ratio), most.max(ratio));
@@ -120,7 +129,7 @@ fn lines() -> Result {
     for index in INDEXES {
         let options = in_dram().pmem_size(512 * MIB).pmem_mode(PmemMode::Emulated);
         let bench = Bench::new(&options, index)?;
-        bench.insert(0..LOADED)?;
+        bench.load(0..LOADED)?;
         let bench = bench.reopen(&options.dram(4 * MIB))?;
         let lines = |records: Range<u64>| -> Result<f64> {
             let before = bench.count(Counter::PmemLinesLoaded)?;
@@ -142,28 +151,39 @@ fn lines() -> Result {
 }
 
 fn dram() -> Result {
-    const GETS: usize = 1 << 20;
-    const ROUNDS: usize = 5;
+    const COUNT: usize = 1 << 18;
+    const ROUNDS: u64 = 7;
+    fn insert(bench: &Bench, round: u64) -> Result<usize> {
+        let first = RECORDS + round * COUNT as u64;
+        bench.insert(first..first + COUNT as u64).map(|()| COUNT)
+    }
+    let works = [
+        ("get", (|bench, _| bench.get(0..RECORDS, COUNT)) as fn(&Bench, u64) -> Result<usize>),
+        ("absent", |bench, _| Ok(COUNT - bench.get(RECORDS..2 * RECORDS, COUNT)?)),
+        ("get_many", |bench, _| bench.get_many(0..RECORDS, COUNT)),
+        ("insert", insert),
+    ];
     println!("Millions of operations a second on {RECORDS} records in DRAM, on one thread");
-    let mut tree = None;
+    let mut benches = Vec::new();
     for index in INDEXES {
         let bench = Bench::new(&in_dram(), index)?;
-        let puts = rate(RECORDS as usize, || bench.insert(0..RECORDS).map(|()| RECORDS as usize))?;
+        bench.load(0..RECORDS)?;
         bench.db.checkpoint()?;
-        let median = |work: &dyn Fn() -> Result<usize>| -> Result<f64> {
-            let mut rates = (0..ROUNDS).map(|_| rate(GETS, work)).collect::<Result<Vec<_>>>()?;
-            Ok(*rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
-        };
-        let rates = [
-            puts,
-            median(&|| bench.get(0..RECORDS, GETS))?,
-            median(&|| Ok(GETS - bench.get(RECORDS..2 * RECORDS, GETS)?))?,
-            median(&|| bench.get_many(0..RECORDS, GETS))?,
-        ];
-        print!("  {index:11}");
-        let names = ["insert", "get", "absent", "get_many"];
-        for ((name, rate), tree) in names.iter().zip(rates).zip(*tree.get_or_insert(rates)) {
-            print!("  {name} {rate:5.2} ({:.2} x)", rate / tree);
+        benches.push(bench);
+    }
+    for (name, work) in works {
+        // The indexes take turns, so that a slow moment of the machine hits all alike.
+        let mut rates = INDEXES.map(|_| Vec::new());
+        for round in 0..ROUNDS {
+            for (bench, rates) in benches.iter().zip(&mut rates) {
+                rates.push(rate(COUNT, || work(bench, round))?);
+            }
+        }
+        let medians = rates
+            .map(|mut rates| *rates.select_nth_unstable_by(ROUNDS as usize / 2, f64::total_cmp).1);
+        print!("  {name:9}");
+        for (index, median) in INDEXES.iter().zip(medians) {
+            print!("  {index} {median:5.2} ({:.2} x)", median / medians[0]);
         }
         println!();
     }
@@ -176,7 +196,7 @@ fn ssd() -> Result {
     println!("Thousands of gets a second on {LOADED} records on SSD, with 8 MiB of DRAM");
     for index in INDEXES {
         let bench = Bench::new(&in_dram(), index)?;
-        bench.insert(0..LOADED)?;
+        bench.load(0..LOADED)?;
         let bench = bench.reopen(&in_dram().dram(8 * MIB))?;
         let single = rate(GETS, || bench.get(0..LOADED, GETS))?;
         let batched = rate(GETS, || bench.get_many(0..LOADED, GETS))?;
