@@ -50,13 +50,12 @@ impl Bench {
         Ok(records.try_for_each(|record| self.table.put(key(record), record.to_le_bytes()))?)
     }
 
-    /// The same in batches.
-    fn load(&self, records: Range<u64>) -> Result {
-        for first in records.clone().step_by(1024) {
-            let batch = first..(first + 1024).min(records.end);
-            self.table.put_many(batch.map(|record| (key(record), record.to_le_bytes())))?;
-        }
-        Ok(())
+    /// Inserts the first `records` in the order of their keys, which leaves a B+-tree at its densest.
+    fn load(&self, records: u64) -> Result {
+        let mut keys: Vec<_> = (0..records).map(|record| u64::from_be_bytes(key(record))).collect();
+        keys.sort_unstable();
+        let row = |key: &u64| (key.to_be_bytes(), key.to_le_bytes());
+        Ok(keys.chunks(1024).try_for_each(|keys| self.table.put_many(keys.iter().map(row)))?)
     }
 
     /// Looks up `count` of `records` at random, one at a time, and tells how many were there.
@@ -101,11 +100,12 @@ fn rate(count: usize, work: impl FnOnce() -> Result<usize>) -> Result<f64> {
 
 fn fill() -> Result {
     const STRIDE: u64 = 100_000;
-    println!("Loading {RECORDS} records; pages against raw data from the first million on");
+    const LOADED: u64 = 5_000_000;
+    println!("Inserting {LOADED} records; pages against raw data from the first million on");
     for index in INDEXES {
         let (bench, mut least, mut most) = (Bench::new(&in_dram(), index)?, f64::MAX, 0.0_f64);
-        for loaded in (STRIDE..=RECORDS).step_by(STRIDE as usize) {
-            bench.load(loaded - STRIDE..loaded)?;
+        for loaded in (STRIDE..=LOADED).step_by(STRIDE as usize) {
+            bench.insert(loaded - STRIDE..loaded)?;
             let ratio = bench.db.stats()?.page_bytes as f64 / (16 * loaded) as f64;
             if loaded >= 1_000_000 {
                 (least, most) = (least.min(ratio), most.max(ratio));
@@ -129,7 +129,7 @@ fn lines() -> Result {
     for index in INDEXES {
         let options = in_dram().pmem_size(512 * MIB).pmem_mode(PmemMode::Emulated);
         let bench = Bench::new(&options, index)?;
-        bench.load(0..LOADED)?;
+        bench.load(LOADED)?;
         let bench = bench.reopen(&options.dram(4 * MIB))?;
         let lines = |records: Range<u64>| -> Result<f64> {
             let before = bench.count(Counter::PmemLinesLoaded)?;
@@ -167,7 +167,7 @@ fn dram() -> Result {
     let mut benches = Vec::new();
     for index in INDEXES {
         let bench = Bench::new(&in_dram(), index)?;
-        bench.load(0..RECORDS)?;
+        bench.load(RECORDS)?;
         bench.db.checkpoint()?;
         benches.push(bench);
     }
@@ -196,7 +196,7 @@ fn ssd() -> Result {
     println!("Thousands of gets a second on {LOADED} records on SSD, with 8 MiB of DRAM");
     for index in INDEXES {
         let bench = Bench::new(&in_dram(), index)?;
-        bench.load(0..LOADED)?;
+        bench.load(LOADED)?;
         let bench = bench.reopen(&in_dram().dram(8 * MIB))?;
         let single = rate(GETS, || bench.get(0..LOADED, GETS))?;
         let batched = rate(GETS, || bench.get_many(0..LOADED, GETS))?;
