@@ -1,8 +1,8 @@
 //! Many lookups at once.
 //!
-//! All keys take each step together, and ask for the cache lines of the next: the fingerprints, the
-//! record, the payload. Those that meet a page on SSD drop out. When the others are through, those
-//! pages are read together, and their keys start over.
+//! All keys take each step together, and ask for the cache lines of the next: the directory entry, the
+//! fingerprints, the record, the payload. Those that meet a page on SSD drop out. When the others are
+//! through, those pages are read together, and their keys start over.
 
 use tercet_access::Answers;
 use tercet_bufmgr::{Access, Attempt, Interrupt, PageId, Result};
@@ -23,6 +23,8 @@ pub(crate) enum Goal<'g, 'a> {
     Record,
     /// Until its value is.
     Value,
+    /// Until its value is, which a write may reuse, or else the slot that it will take.
+    Write,
     Answer(&'g mut Answers<'a>),
 }
 
@@ -60,18 +62,22 @@ impl Round<'_> {
         for (number, key) in keys.iter().enumerate().filter(|(number, _)| open >> number & 1 == 1) {
             match directory.entry(manager, Place::of(key.position)) {
                 Ok(entry) => {
-                    entry.prefetch(Home::of(key.position).first_lines());
+                    entry.approach();
                     entries.push((number, entry));
                 }
                 Err(interrupt) => self.interrupt(number, interrupt)?,
             }
         }
+        for (number, entry) in &entries {
+            entry.prefetch(Home::of(keys[*number].position).first_lines());
+        }
 
+        let for_writing = matches!(goal, Goal::Write);
         let mut segments = Vec::with_capacity(entries.len());
         for &(number, ref entry) in &entries {
             match directory.follow_cached(entry, Access::Lines) {
                 Ok(Ok(segment)) => {
-                    Home::of(keys[number].position).approach_record(&segment);
+                    Home::of(keys[number].position).approach_slot(&segment, for_writing);
                     segments.push((number, segment));
                 }
                 Ok(Err(id)) => self.wait_for(number, id),

@@ -4,6 +4,7 @@
 //! which case its home says so. All that a search needs to know of a bucket is in its first cache
 //! line. Nothing here validates: what an optimistic reader finds counts only once it has.
 
+use std::hint::select_unpredictable;
 use std::mem::offset_of;
 
 use tercet_bufmgr::{PAGE_SIZE, Page, PageId, WriteGuard};
@@ -161,16 +162,31 @@ impl Home {
         std::array::from_fn(|line| firsts[line % 2] + line / 2 * LINE)
     }
 
-    /// Asks the CPU for the record that a search is likely to end at.
+    /// Asks the CPU for the record that a search is likely to end at; if there is none, and
+    /// `for_writing`, for the slot that an insert would take.
     #[inline(always)]
-    pub(crate) fn approach_record(self, page: &Page<'_>) {
+    pub(crate) fn approach_slot(self, page: &Page<'_>, for_writing: bool) {
         let own = matching(page, self.bucket, self.fingerprint);
         let guests = matching(page, self.neighbour(), self.fingerprint | GUEST);
         let (bucket, slots) =
-            if own != 0 { (self.bucket, own) } else { (self.neighbour(), guests) };
+            select_unpredictable(own != 0, (self.bucket, own), (self.neighbour(), guests));
         if slots != 0 {
             page.prefetch(Slot::first_of(bucket, slots).words_at());
+        } else if for_writing && let Some(slot) = self.vacancy(page) {
+            page.prefetch(slot.words_at());
         }
+    }
+
+    /// A free slot in the emptier of both buckets.
+    #[inline(always)]
+    fn vacancy(self, page: &Page<'_>) -> Option<Slot> {
+        let (own, next) = (free_slots(page, self.bucket), free_slots(page, self.neighbour()));
+        let (bucket, slots) = select_unpredictable(
+            own.count_ones() >= next.count_ones(),
+            (self.bucket, own),
+            (self.neighbour(), next),
+        );
+        (slots != 0).then(|| Slot::first_of(bucket, slots))
     }
 }
 
@@ -298,15 +314,11 @@ fn find_in(
 /// place of a record that can move to its other bucket, or else to the stash. False if none has room.
 #[inline(always)]
 pub(crate) fn insert(page: &mut WriteGuard<'_>, home: Home, record: &Record) -> bool {
-    let (own, next) = (free_slots(page, home.bucket), free_slots(page, home.neighbour()));
-    if own | next == 0 {
+    let Some(slot) = home.vacancy(page) else {
         return displace(page, home, record) || stash(page, home, record);
-    }
-    let (bucket, slots, guest) = match own.count_ones() >= next.count_ones() {
-        true => (home.bucket, own, 0),
-        false => (home.neighbour(), next, GUEST),
     };
-    Slot::first_of(bucket, slots).fill(page, home.fingerprint | guest, record);
+    let guest = u8::from(slot.bucket != home.bucket) * GUEST;
+    slot.fill(page, home.fingerprint | guest, record);
     true
 }
 

@@ -148,8 +148,9 @@ impl AccessMethod for DashTable {
         match keys {
             // A lone write has other work to do meanwhile, so this must not wait for the segment.
             [key] if for_writing => retry(|| self.approach(&self.hasher.key(key)).map(drop)),
-            // No write is blind: it needs the record, and may reuse the payload.
-            _ => keys.chunks(MAX_BATCH).try_for_each(|keys| batch::run(self, keys, Goal::Value)),
+            _ => keys.chunks(MAX_BATCH).try_for_each(|keys| {
+                batch::run(self, keys, if for_writing { Goal::Write } else { Goal::Value })
+            }),
         }
     }
 

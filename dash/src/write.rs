@@ -19,8 +19,8 @@ use crate::segment::{self, Found, Home, STASH_BUCKET};
 /// What is left to do when a write has released its latches.
 enum Sequel {
     Nothing,
-    /// This record is gone.
-    Release(Record),
+    /// This payload's record is gone.
+    Release(Address),
     /// Overflow pages have taken another bucket's worth of records.
     SplitNext,
 }
@@ -34,7 +34,7 @@ impl DashTable {
         }
         let link = |content| self.store(step, key, &Record::new(key.form, key.word, content));
         match (self.log.store(step, key.bytes, value, link)?, &self.directory) {
-            (Sequel::Release(old), _) => self.release(step, &old),
+            (Sequel::Release(old), _) => self.log.release(step, &mut [old]),
             (Sequel::SplitNext, Directory::Linear(directory)) => self.split_next(step, directory),
             _ => Ok(()),
         }
@@ -100,7 +100,7 @@ impl DashTable {
         let (place, home) = (Place::of(key.position), Home::of(key.position));
         retry(|| match self.current(key)? {
             (segment, Some(old)) => match self.replace(step, segment, key, &old, new)? {
-                true => Ok(Sequel::Release(old)),
+                true => Ok(old.address().map_or(Sequel::Nothing, Sequel::Release)),
                 false => Err(Interrupt::Restart),
             },
             (segment, None) => {

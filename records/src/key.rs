@@ -57,14 +57,19 @@ impl Hasher {
     }
 
     /// The hash of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> u64 {
         // A length that is known beforehand leaves a few instructions of the hash function.
         let hash = match <&[u8; INLINE_LEN]>::try_from(bytes) {
             Ok(word) => xxh3_64_with_seed(word, self.seed),
-            Err(_) => xxh3_64_with_seed(bytes, self.seed),
+            Err(_) => self.hash_any(bytes),
         };
         hash & self.mask
+    }
+
+    #[inline(never)]
+    fn hash_any(&self, bytes: &[u8]) -> u64 {
+        xxh3_64_with_seed(bytes, self.seed)
     }
 
     /// The key `bytes`, placed by its hash.
@@ -77,6 +82,7 @@ impl Hasher {
     #[inline]
     pub fn position(&self, record: &Record) -> u64 {
         match record.key_form().short_len() {
+            Some(INLINE_LEN) => self.hash(&record.word.to_le_bytes()),
             Some(len) => self.hash(&record.word.to_le_bytes()[..len]),
             None => record.word,
         }

@@ -48,6 +48,12 @@ pub(crate) struct Entry<'a> {
 }
 
 impl Entry<'_> {
+    /// Asks the CPU for the reference itself.
+    #[inline(always)]
+    pub(crate) fn approach(&self) {
+        self.page.prefetch(self.references.offset_of(self.index));
+    }
+
     /// Asks the CPU for the segment's latch and its lines at `offsets`.
     #[inline(always)]
     pub(crate) fn prefetch(&self, offsets: impl IntoIterator<Item = usize>) {
