@@ -159,14 +159,19 @@ fn empty_and_longest_keys_and_values_and_prefixes_at_the_top_work() {
     let keys =
         [&b""[..], b"\0", b"a", b"a\xff", b"a\xff\xff", b"b", b"\xff", b"\xff\xff", &longest];
     let model: Model = keys.iter().map(|key| (key.to_vec(), key.repeat(key.len()))).collect();
-    for index in [Index::BTree, Index::Plush] {
+    let indexes = || Index::ALL.iter().filter(|index| index.key_lens().contains(&0));
+    for &index in indexes() {
         db.table(index.name(), index).unwrap().put_many(&model).unwrap();
     }
     drop(db);
 
     let db = Database::open(&dir).unwrap();
     assert!(
-        db.tables().unwrap().iter().map(|table| rig::rows(table.iter()) == model).eq([true, true])
+        db.tables()
+            .unwrap()
+            .iter()
+            .map(|table| rig::rows(table.iter()) == model)
+            .eq(indexes().map(|_| true))
     );
     let (table, too_long) = (db.open_table("btree").unwrap(), [&longest[..], b"\0"].concat());
     for prefix in keys.into_iter().chain([&too_long[..]]) {

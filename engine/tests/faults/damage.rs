@@ -40,15 +40,16 @@ impl Specimen {
         let db = rig::open(&rig::smallest(tier).durability(Durability::Sync), &fs).unwrap();
         rig::store_in_all(&db, &model);
         // The older checkpoint differs, so falling back to it shows.
-        for keys in [0..20, 245..255] {
+        for keys in [0..20, 248..248 + rig::share(24)] {
             db.checkpoint().unwrap();
             let rows = rig::draw(rng, keys);
             rig::store_in_all(&db, &rows);
             model.extend(rows);
         }
         // Just long enough to spill, so that no checkpoint falls due and removes the file.
-        let spilled: Model =
-            (100..122).map(|number| (key(number), rig::bytes(rng, 1000))).collect();
+        let spilled: Model = (100..100 + rig::share(66))
+            .map(|number| (key(number), rig::bytes(rng, 1000)))
+            .collect();
         let transaction = db.begin();
         for table in db.tables().unwrap() {
             spilled.iter().for_each(|(key, value)| transaction.put(&table, key, value).unwrap());
@@ -377,7 +378,10 @@ fn a_check_goes_on_past_damage_and_names_each_place() {
         let report = open_copy(&specimen.with(&harms)).1.unwrap().check().unwrap();
         assert_eq!((report.problems.len(), report.tables), (harms.len(), Index::ALL.len()));
         for harm in &harms {
-            let is_its = |problem: &&Error| byte_in(problem) == harm.bytes.start / PAGE * PAGE;
+            let is_its = |problem: &&Error| {
+                matches!(problem, Error::Damaged { path, .. } if path.ends_with(&harm.file))
+                    && byte_in(problem) == harm.bytes.start / PAGE * PAGE
+            };
             let problem = report.problems.iter().find(is_its);
             assert_names(problem.unwrap_or_else(|| panic!("{harm:?} is not in {report:?}")), harm);
         }

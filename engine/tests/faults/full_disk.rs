@@ -167,7 +167,8 @@ fn reads_go_on_after_a_large_batch_has_failed() {
 fn a_pmem_file_without_room_is_refused_and_leaves_the_database_usable() {
     let mut rng = rig::rng();
     for mode in [PmemMode::Volatile, PmemMode::Emulated, PmemMode::Dax] {
-        let (fs, model) = (SimFileSystem::new(rng.u64(..)), rig::draw(&mut rng, 0..300));
+        let (fs, model) =
+            (SimFileSystem::new(rng.u64(..)), rig::draw(&mut rng, 0..rig::share(900)));
         let with_pmem = rig::smallest(Some(mode)).pmem_size(16 * MIB);
         fs.set_dax(true);
         fs.set_capacity(Some(8 * MIB));

@@ -85,6 +85,11 @@ pub fn store(table: &Table, rows: &Model) {
     rows.iter().for_each(|(key, value)| table.put(key, value).unwrap());
 }
 
+/// The rows for each index that make about `total` in all.
+pub fn share(total: u64) -> u64 {
+    total.div_ceil(Index::ALL.len() as u64)
+}
+
 /// Stores the rows in one table for each index.
 pub fn store_in_all(db: &Database, rows: &Model) {
     Index::ALL.iter().for_each(|&index| store(&table(db, index), rows));
