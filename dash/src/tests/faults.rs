@@ -1,11 +1,15 @@
-//! Damaged pages.
+//! Damaged pages and failing writes.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use tercet_access::conformance::{Machine, Rig, seeded};
 use tercet_access::{AccessMethod, Part, Rows};
-use tercet_bufmgr::{Error, PAGE_SIZE, PageId, WriteGuard};
+use tercet_bufmgr::{BufferManager, Config, Error, PAGE_SIZE, PageId, Store, WriteGuard};
+use tercet_device::IoMode;
+use tercet_device::sim::SimFileSystem;
 
 use super::*;
 use crate::segment::Note;
@@ -126,4 +130,40 @@ fn another_kind_of_page_is_not_opened_as_a_root() {
     let page = rig.write(|step| step.allocate().map(|page| page.id()));
     let error = DashTable::open(Arc::clone(&rig.manager), page).err().unwrap();
     assert!(error.to_string().contains("not the root of a Dash table"), "{error}");
+}
+
+#[test]
+fn a_split_that_finds_no_page_leaves_all_keys_readable() {
+    let config = Config {
+        dram: Config::MIN_DRAM,
+        techniques: ROOMY.techniques,
+        pmem_latency: Duration::ZERO,
+    };
+    // Each page that is taken beforehand makes the table fail one allocation earlier. These tables
+    // do nothing but split segments and directory pages, or lengthen a chain and rebuild it.
+    for (hashing, mask) in [(Hashing::Extendible, 0), (Hashing::Linear, NARROW & FEW_HOMES)] {
+        let mut failures = 0;
+        for taken in (0..).step_by(if mask == 0 { 1 } else { 5 }) {
+            let fs = SimFileSystem::new(0);
+            let store = Store::create(Arc::new(fs.clone()), Path::new("/db"), IoMode::Auto, None);
+            let manager = BufferManager::start(store.unwrap(), &config).unwrap();
+            fs.set_capacity(Some(0));
+            let step = manager.step().unwrap();
+            let table = weaken(DashTable::create(Arc::clone(&manager), &step, hashing, 1), mask);
+            let table = table.unwrap();
+            if !(0..taken).all(|_| step.allocate().is_ok()) {
+                break;
+            }
+            let put = |number: u64| table.put(&step, &short_key(number), &number.to_le_bytes());
+            let keys = if mask == 0 { 100 } else { 3000 };
+            let Some(failed) = (0..keys).find(|&number| put(number).is_err()) else { continue };
+            failures += 1;
+            for number in 0..failed {
+                let mut value = Vec::new();
+                table.get(&short_key(number), Part::ALL, &mut value).unwrap();
+                assert_eq!(value, number.to_le_bytes(), "after {taken} pages, with {hashing:?}");
+            }
+        }
+        assert!(failures > 10, "only {failures} tables failed");
+    }
 }
