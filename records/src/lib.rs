@@ -15,6 +15,7 @@
 mod filter;
 mod key;
 mod payload;
+mod pool;
 mod record;
 mod rows;
 mod simd;
@@ -23,6 +24,7 @@ mod version;
 pub use filter::Probe;
 pub use key::{Hasher, Key};
 pub use payload::{Address, LogRoot, LogShape, Named, Owner, PayloadLog, Watch};
+pub use pool::Pool;
 pub use record::{Content, INLINE_LEN, KeyForm, Placed, Record, word_of};
 pub use simd::{Block, Simd, Words, equal_bytes, simd_level};
 pub use version::{Version, patch_copy};
