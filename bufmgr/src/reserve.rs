@@ -19,6 +19,8 @@ pub enum Change {
     Grows(u64),
     /// It only deletes.
     Shrinks,
+    /// It writes this many pages anew, and then frees about as many or more.
+    Rewrites(u64),
 }
 
 impl BufferManager {
@@ -32,6 +34,7 @@ impl BufferManager {
         match change {
             Change::Grows(pages) => self.reserve_slots(committed + pages + HEADROOM),
             Change::Shrinks => self.reserve_slots(committed + LAST_RESORT),
+            Change::Rewrites(pages) => self.reserve_slots(committed + pages + LAST_RESORT),
         }
     }
 
