@@ -1,0 +1,174 @@
+//! Resizing and collecting one area, beside its readers and writers, in the paper's four phases.
+//!
+//! | phase | holds the write lock | does |
+//! |---|---|---|
+//! | start | yes | notes how far the logs reach, and copies the open one |
+//! | load | no | copies the flushed logs |
+//! | rehash | no | writes the live objects to new areas, which nothing names yet |
+//! | end | yes | appends there what was written meanwhile, and publishes them |
+//!
+//! All four are one step, so no checkpoint holds a rehash half done. The old area stays whole until
+//! the new ones are published, so a failure at any point leaves the table readable.
+
+use tercet_bufmgr::{Change, Counter, Error, PageId, Result, Step, retry};
+
+use crate::area::{Area, Header, MAX_LOGS};
+use crate::chain::Chain;
+use crate::flush::{by_log, write_blocks, write_logs};
+use crate::pile::{AREA_PILES, Added, Item, Pile};
+use crate::span::{AreaNumber, MAX_DEPTH, Span};
+use crate::write::{Leeway, Rehashing};
+use crate::{WalshTable, policy};
+
+/// The logs that writers may flush during a rehash. It bounds the last phase.
+const LATE_LOGS: usize = 12;
+
+/// The most logs that a new area may start with. Late objects may pack half as densely as they did.
+const MAX_SETTLED_LOGS: usize = MAX_LOGS - 2 * (LATE_LOGS + 2);
+
+const CROWDED: Error =
+    Error::Exhausted("more than 1.5 MiB of a WALSH table's records have nearly the same hash");
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// It can be left to a later write.
+    Due,
+    /// A write cannot go on without it.
+    Full,
+}
+
+/// A rehash between its phases.
+pub(crate) struct Rehash {
+    /// The area as it was at the start.
+    old: Area,
+    /// What its open log held then.
+    open: Pile,
+    /// The areas that will replace it, by ascending hash.
+    new: Vec<(Span, PageId)>,
+}
+
+impl WalshTable {
+    /// Rehashes the area that has `hash`, if it still has this number and still needs it.
+    #[cold]
+    pub(crate) fn rehash(
+        &self,
+        step: &Step<'_>,
+        number: AreaNumber,
+        hash: u64,
+        urgency: Urgency,
+    ) -> Result<()> {
+        let stripe = self.stripe(number);
+        let _sole = match (urgency, stripe.rehash.try_lock()) {
+            (_, Some(lock)) => lock,
+            (Urgency::Full, None) => stripe.rehash.lock(),
+            (Urgency::Due, None) => return Ok(()),
+        };
+        let header = retry(|| self.view(hash))?.header;
+        let is_full = usize::from(header.logs) == MAX_LOGS;
+        // On a full disk the garbage stays for now: a failure to write pages would stop all writing.
+        let pages = u64::from(header.logs) + 2 * u64::from(header.blocks) + 2;
+        let can_be_done = || self.manager.reserve(Change::Rewrites(pages)).is_ok();
+        if header.span().number != number || !(is_full || header.is_rehash_due() && can_be_done()) {
+            return Ok(());
+        }
+        let outcome = AREA_PILES.lend(|pile| {
+            let mut rehash = self.start_rehash(hash)?;
+            self.rebuild(step, &mut rehash, pile)?;
+            self.end_rehash(step, &rehash, pile)
+        });
+        outcome.inspect_err(|_| *stripe.write.lock() = None)
+    }
+
+    /// The first phase.
+    pub(crate) fn start_rehash(&self, hash: u64) -> Result<Rehash> {
+        let (view, mut lock) = self.lock(hash)?;
+        let (old, mut open) = (self.area(view.head.id())?, Pile::default());
+        self.pile_open(&old, old.header.open_log(), &mut open)?;
+        let most_logs = (old.logs.len() + LATE_LOGS).min(MAX_LOGS);
+        *lock = Some(Rehashing { area: old.header.span().number, most_logs });
+        Ok(Rehash { old, open, new: Vec::new() })
+    }
+
+    /// The second and third phase.
+    pub(crate) fn rebuild(
+        &self,
+        step: &Step<'_>,
+        rehash: &mut Rehash,
+        pile: &mut Pile,
+    ) -> Result<()> {
+        pile.clear();
+        self.pile_logs(&rehash.old, 0..rehash.old.logs.len(), pile)?;
+        pile.append(&rehash.open);
+        pile.keep_live(Added::OldestFirst);
+        rehash.build(step, rehash.old.header.span(), pile, &pile.items)
+    }
+
+    /// The last phase.
+    pub(crate) fn end_rehash(
+        &self,
+        step: &Step<'_>,
+        rehash: &Rehash,
+        pile: &mut Pile,
+    ) -> Result<()> {
+        let Rehash { old, new, .. } = rehash;
+        let mut lock = self.stripe(old.header.span().number).write.lock();
+        let now = self.area(old.head)?;
+
+        // A flush sorts its log, so all of that is appended, and repeats what the start has copied.
+        let mut open = now.header.open_log();
+        if now.logs.len() == old.logs.len() {
+            open.start = old.header.end.into();
+        }
+        pile.clear();
+        self.pile_logs(&now, old.logs.len()..now.logs.len(), pile)?;
+        self.pile_open(&now, open, pile)?;
+        for item in &pile.items {
+            let (_, head) = new[new.partition_point(|(span, _)| span.last() < item.hash)];
+            let view = retry(|| self.view_of(head))?;
+            // A large value that this hides has been freed by the write itself.
+            self.append(step, view, &pile.object(item), Leeway::FULL)?.ok_or(CROWDED)?;
+        }
+
+        // From the highest hashes down, so that no area is found for hashes that it does not have.
+        for &(span, head) in new.iter().rev() {
+            self.root.publish(&self.manager, step, span, head)?;
+        }
+        *lock = None;
+        step.free(now.head)?;
+        drop(lock);
+        self.manager.count(Counter::Migrations, 1);
+        now.pages().skip(1).try_for_each(|id| step.free(id))
+    }
+}
+
+impl Rehash {
+    /// Writes the live `items` of `span` to a new area, or to several if they are many.
+    fn build(&mut self, step: &Step<'_>, span: Span, pile: &Pile, items: &[Item]) -> Result<()> {
+        let logs = by_log(items).count();
+        let deepest = |item: Option<&Item>| item.map(|item| AreaNumber::of(item.hash, MAX_DEPTH));
+        if policy::should_split(span, items.len(), logs)
+            && deepest(items.first()) != deepest(items.last())
+        {
+            let [lower, upper] = span.halves();
+            let (below, above) =
+                items.split_at(items.partition_point(|it| it.hash <= lower.last()));
+            self.build(step, lower, pile, below)?;
+            return self.build(step, upper, pile, above);
+        }
+        if logs > MAX_SETTLED_LOGS {
+            return Err(CROWDED);
+        }
+
+        let mut header = Header::new(span);
+        header.stamp = self.old.header.stamp.wrapping_add(1);
+        header.blocks = policy::blocks_for(items.len(), logs) as u8;
+        header.values = items.len() as u32;
+        header.large = items.iter().filter(|item| item.is_large).count() as u32;
+        let chains = &mut vec![Chain::default(); header.chains()];
+        let logs = write_logs(step, &header, pile, items, chains)?;
+        let blocks = if logs.is_empty() { Vec::new() } else { write_blocks(step, chains)? };
+        (header.settled_logs, header.logs) = (logs.len() as u8, logs.len() as u8);
+        self.new.push((span, Area::create(step, &header, &blocks, &logs)?));
+        Ok(())
+    }
+}
