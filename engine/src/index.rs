@@ -9,6 +9,7 @@ use tercet_btree::BTree;
 use tercet_bufmgr::{BufferManager, PageId, Step};
 use tercet_dash::{DashTable, Hashing};
 use tercet_plushtable::{Partitioning, PlushTable};
+use tercet_walsh::WalshTable;
 
 use crate::Error;
 
@@ -27,12 +28,14 @@ pub enum Index {
     Dash = 4,
     /// Dash, by linear hashing: segments split in turn, and the directory never doubles.
     DashLinear = 5,
+    /// The WALSH log-structured hash table: unordered, with few writes and no levels to search.
+    Walsh = 6,
 }
 
 impl Index {
     /// Every kind of index.
     pub const ALL: &[Self] =
-        &[Self::BTree, Self::Plush, Self::PlushRange, Self::Dash, Self::DashLinear];
+        &[Self::BTree, Self::Plush, Self::PlushRange, Self::Dash, Self::DashLinear, Self::Walsh];
 
     /// The name on the command line, which [`FromStr`] reads.
     pub fn name(self) -> &'static str {
@@ -42,12 +45,13 @@ impl Index {
             Self::PlushRange => "plush-range",
             Self::Dash => "dash",
             Self::DashLinear => "dash-linear",
+            Self::Walsh => "walsh",
         }
     }
 
     /// Whether the index keeps its keys in order, as ranges need.
     pub fn is_ordered(self) -> bool {
-        !matches!(self, Self::Plush | Self::Dash | Self::DashLinear)
+        !matches!(self, Self::Plush | Self::Dash | Self::DashLinear | Self::Walsh)
     }
 
     /// The lengths of the keys that the index can store.
@@ -83,6 +87,7 @@ impl Index {
             }
             Self::Dash => Box::new(DashTable::create(pages, step, Hashing::Extendible, seed)?),
             Self::DashLinear => Box::new(DashTable::create(pages, step, Hashing::Linear, seed)?),
+            Self::Walsh => Box::new(WalshTable::create(pages, step, seed)?),
         })
     }
 
@@ -96,6 +101,7 @@ impl Index {
             Self::BTree => Box::new(BTree::open(pages, root)?),
             Self::Plush | Self::PlushRange => Box::new(PlushTable::open(pages, root)?),
             Self::Dash | Self::DashLinear => Box::new(DashTable::open(pages, root)?),
+            Self::Walsh => Box::new(WalshTable::open(pages, root)?),
         })
     }
 }
