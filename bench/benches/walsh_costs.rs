@@ -2,7 +2,7 @@
 //!
 //! `cargo bench -p tercet-bench --bench walsh_costs -- [pmem] [lookups] [stalls] [ssd] [space] [scale]`
 //!
-//! `scale` loads 100 million records into 3 GiB of DRAM, and runs only when it is named.
+//! `scale` loads 100 million records into 4 GiB of DRAM, and runs only when it is named.
 
 use std::error::Error;
 use std::ops::Range;
@@ -79,25 +79,35 @@ impl Bench {
         assert_eq!(found, if records.start == 0 { lookups } else { 0 });
         Ok(start.elapsed().as_nanos() as f64 / lookups as f64)
     }
+}
 
-    /// Prints and gives the median times for present keys, absent keys, and present keys in batches.
-    fn report_lookups(&self, records: u64) -> Result<[f64; 3]> {
-        self.db.checkpoint()?;
-        let median = |records: Range<u64>, batch| -> Result<f64> {
-            let round = |_| self.time_lookups(records.clone(), 320_000, batch);
-            let mut rounds = (0..9).map(round).collect::<Result<Vec<_>>>()?;
+/// Prints the median times of lookups in two tables of so many records. Their rounds alternate, so that
+/// both meet the same machine.
+fn compare_lookups(tables: [(Index, u64); 2]) -> Result {
+    let load = |(index, records)| -> Result<Bench> {
+        let bench = Bench::in_dram(768 * MIB + 32 * records, index)?;
+        bench.insert(0..records)?;
+        bench.db.checkpoint()?;
+        Ok(bench)
+    };
+    let benches = [load(tables[0])?, load(tables[1])?];
+    for (name, first, batch) in [("present", 0, 1), ("absent", 1, 1), ("in batches", 0, 64)] {
+        let mut rounds = [Vec::new(), Vec::new()];
+        for turn in (0..18).map(|turn| turn % 2) {
+            let records = first * tables[turn].1..(first + 1) * tables[turn].1;
+            benches[turn].time_lookups(records.clone(), 64_000, batch)?;
+            rounds[turn].push(benches[turn].time_lookups(records, 128_000, batch)?);
+        }
+        let [one, other] = rounds.map(|mut rounds| {
             rounds.sort_by(f64::total_cmp);
-            Ok(rounds[rounds.len() / 2])
-        };
-        let times @ [present, absent, batched] =
-            [median(0..records, 1)?, median(records..2 * records, 1)?, median(0..records, 64)?];
-        println!(
-            "  {}, {} million: {present:.0} if present, {absent:.0} if absent, {batched:.0} in batches",
-            self.table.index(),
-            records / MILLION
-        );
-        Ok(times)
+            rounds[rounds.len() / 2]
+        });
+        println!("  {name}: {one:.0} and {other:.0} ns, {:.2} times", other / one);
     }
+    benches.iter().try_for_each(|bench| match bench.count(Counter::SsdPagesRead)? {
+        0 => Ok(()),
+        _ => Err("a table did not stay in DRAM".into()),
+    })
 }
 
 fn key(record: u64) -> [u8; 8] {
@@ -110,41 +120,33 @@ fn pmem_writes() -> Result {
     for dram in [24 * MIB, 64 * MIB] {
         let options =
             Database::builder().dram(dram).pmem_size(768 * MIB).pmem_mode(PmemMode::Emulated);
-        print!("  {} MiB of DRAM:", dram / MIB);
         for index in indexes() {
             let bench = Bench::new(&options, index)?;
             bench.insert(0..RECORDS)?;
             bench.db.checkpoint()?;
             let blocks = bench.count(Counter::PmemBlocksWritten)? as f64 / RECORDS as f64;
-            print!(
-                " {index} {blocks:.2} ({} pages to SSD)",
-                bench.count(Counter::SsdPagesWritten)?
+            let to_ssd = bench.count(Counter::SsdPagesWritten)?;
+            println!(
+                "  {index}, {} MiB of DRAM: {blocks:.2}, and {to_ssd} pages to SSD",
+                dram / MIB
             );
         }
-        println!();
     }
     Ok(())
 }
 
 fn lookups() -> Result {
-    println!("Nanoseconds for a lookup in DRAM");
-    indexes().into_iter().try_for_each(|index| {
-        let bench = Bench::in_dram(1024 * MIB, index)?;
-        bench.insert(0..10 * MILLION)?;
-        bench.report_lookups(10 * MILLION).map(drop)
-    })
+    println!(
+        "A lookup among 10 million records in DRAM, in {} and in {}",
+        indexes()[0],
+        indexes()[1]
+    );
+    compare_lookups(indexes().map(|index| (index, 10 * MILLION)))
 }
 
 fn scale() -> Result {
-    println!("Nanoseconds for a lookup in DRAM; target: at most 1.33 times as many at 100 million");
-    let bench = Bench::in_dram(3584 * MIB, Index::Walsh)?;
-    bench.insert(0..10 * MILLION)?;
-    let small = bench.report_lookups(10 * MILLION)?;
-    bench.insert(10 * MILLION..100 * MILLION)?;
-    let large = bench.report_lookups(100 * MILLION)?;
-    let ratios = [0, 1, 2].map(|kind| large[kind] / small[kind]);
-    println!("  times as many: {ratios:.2?}; {} SSD reads", bench.count(Counter::SsdPagesRead)?);
-    Ok(())
+    println!("A lookup in DRAM, among 10 and 100 million records; target: at most 1.33 times");
+    compare_lookups([10, 100].map(|millions| (Index::Walsh, millions * MILLION)))
 }
 
 fn stalls() -> Result {

@@ -59,7 +59,7 @@ const _: () = assert!(OPEN_START + HEADER_LEN + MAX_KEY_LEN + MAX_INLINE_LEN <= 
 pub(crate) enum Generation {
     /// Written by the last rehash: one object for each key, and each chain in one piece.
     Settled,
-    /// Flushed since. Its blocks come with its first log.
+    /// Flushed since. It has its blocks as soon as the area has any log.
     Fresh,
 }
 
@@ -85,6 +85,12 @@ pub(crate) fn place_of(chain: usize) -> (usize, usize) {
     (chain / CHAINS_IN_BLOCK, chain % CHAINS_IN_BLOCK * size_of::<Chain>())
 }
 
+/// Where the open log's chain of `hash` lies, in the head page of `span`.
+#[inline]
+pub(crate) fn open_chain_at(span: Span, hash: u64) -> usize {
+    OPEN_CHAINS_AT + span.part(hash, OPEN_CHAINS) * size_of::<Chain>()
+}
+
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Header {
@@ -100,7 +106,7 @@ pub(crate) struct Header {
     /// Where the open log ends.
     pub(crate) end: u16,
     depth: u8,
-    /// The blocks of each generation that has a log.
+    /// The blocks of each generation that has any.
     pub(crate) blocks: u8,
     pub(crate) settled_logs: u8,
     /// The logs of both generations.
@@ -163,10 +169,9 @@ impl Header {
         self.span().part(hash, self.chains())
     }
 
-    /// Where in the head page the open log's chain of `hash` lies.
     #[inline]
     pub(crate) fn open_chain_at(&self, hash: u64) -> usize {
-        OPEN_CHAINS_AT + self.span().part(hash, OPEN_CHAINS) * size_of::<Chain>()
+        open_chain_at(self.span(), hash)
     }
 
     #[inline]
@@ -191,28 +196,32 @@ impl Area {
             let ids = (first..first + usize::from(count)).map(|at| page.child(REFERENCES, at));
             ids.collect::<Option<_>>().ok_or_else(|| page.reject("an area lacks one of its pages"))
         };
-        let blocks = |generation: Generation| {
-            pages(generation.block_reference(0), header.blocks * u8::from(header.has(generation)))
+        let blocks = |generation: Generation, logs: u8| {
+            pages(generation.block_reference(0), if logs > 0 { header.blocks } else { 0 })
         };
-        let blocks = [blocks(Generation::Settled)?, blocks(Generation::Fresh)?];
+        let blocks = [
+            blocks(Generation::Settled, header.settled_logs)?,
+            blocks(Generation::Fresh, header.logs)?,
+        ];
         let logs = pages(log_reference(0), header.logs)?;
         page.validate().map(|()| Self { head: page.id(), header, blocks, logs })
     }
 
-    /// Allocates the head page of an area with these settled pages.
+    /// Allocates the head page of an area with these pages.
     pub(crate) fn create(
         step: &Step<'_>,
-        header: &Header,
-        blocks: &[PageId],
-        logs: &[PageId],
-    ) -> Result<PageId> {
+        header: Header,
+        blocks: [Vec<PageId>; 2],
+        logs: Vec<PageId>,
+    ) -> Result<Self> {
         let mut page = step.allocate()?;
-        page.set(0, header);
-        let blocks = (Generation::Settled.block_reference(0)..).zip(blocks);
-        for (index, &id) in blocks.chain((log_reference(0)..).zip(logs)) {
+        page.set(0, &header);
+        let [settled, fresh] = [Generation::Settled, Generation::Fresh]
+            .map(|generation| (generation.block_reference(0)..).zip(&blocks[generation as usize]));
+        for (index, &id) in settled.chain(fresh).chain((log_reference(0)..).zip(&logs)) {
             page.set_child(REFERENCES, index, Some(id));
         }
-        Ok(page.id())
+        Ok(Self { head: page.id(), header, blocks, logs })
     }
 
     /// All pages, and the head first: once that is freed, no reader reaches the others.

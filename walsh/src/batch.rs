@@ -8,25 +8,21 @@ use tercet_access::{Answers, Part};
 use tercet_bufmgr::{Access, Attempt, Interrupt, PageId, ReadGuard, Result, retry};
 
 use crate::WalshTable;
-use crate::area::{Generation, log_reference, place_of};
+use crate::area::{Generation, Header, log_reference, place_of};
 use crate::chain::{Address, Chain};
+use crate::entry::{Entry, HEAD};
 use crate::lookup::{Sighted, Walk, walk};
 use crate::object::Body;
-use crate::root::SLOTS;
-use crate::view::{HEAD, View};
+use crate::view::View;
 
 /// How often a lookup may wait for the SSD or start over. A small pool may evict what it waited for.
 const PATIENCE: u8 = 16;
-
-/// The lines of a head page that every use of it starts with.
-const HEAD_LINES: [usize; 2] = [0, 64];
 
 /// Past these bytes of a value, the CPU reads ahead by itself.
 const APPROACHED_BYTES: usize = 512;
 
 #[derive(Clone, Copy)]
 enum Stage {
-    Head,
     Chains,
     /// At this object, with the head of the settled chain if that is still to be searched.
     Object(Address, Option<Address>),
@@ -57,35 +53,35 @@ struct Batch<'a, 'b, 'c> {
 /// keys, those that are on SSD are read.
 #[inline]
 pub(crate) fn approach_heads(table: &WalshTable, keys: &[&[u8]]) -> Result<()> {
-    let mut uncached = Vec::new();
-    for key in keys {
-        approach_head(table, table.hasher.hash(key))?;
+    let hashes = || keys.iter().map(|key| table.hasher.hash(key));
+    for hash in hashes() {
+        with_entry(table, hash, |entry| {
+            entry.approach_head(hash);
+            Ok(())
+        })?;
     }
-    for key in keys.iter().filter(|_| keys.len() > 1) {
-        let hash = table.hasher.hash(key);
-        uncached.extend(retry(|| {
-            let slot = table.root.slot_for(&table.manager, hash)?;
-            Ok(match slot.page.follow_cached(SLOTS, slot.index, HEAD)? {
-                Ok(head) => {
-                    let View { head, header, .. } = View::new(table, head)?;
-                    head.prefetch(header.open_chain_at(hash));
-                    head.prefetch(header.end.into());
-                    None
-                }
-                Err(id) => Some(id),
-            })
+    if keys.len() == 1 {
+        return Ok(());
+    }
+    let mut uncached = Vec::new();
+    for hash in hashes() {
+        uncached.extend(with_entry(table, hash, |entry| match entry.cached_head()? {
+            Ok(head) => {
+                Header::of(&head).map(|header| head.prefetch(header.end.into())).map(|()| None)
+            }
+            Err(id) => Ok(Some(id)),
         })?);
     }
     table.manager.load_many(&uncached, HEAD)
 }
 
 #[inline(always)]
-fn approach_head(table: &WalshTable, hash: u64) -> Result<()> {
-    retry(|| {
-        let slot = table.root.slot_for(&table.manager, hash)?;
-        slot.page.prefetch_child(SLOTS, slot.index, HEAD_LINES);
-        Ok(())
-    })
+fn with_entry<T>(
+    table: &WalshTable,
+    hash: u64,
+    read: impl Fn(&Entry<'_>) -> Attempt<T>,
+) -> Result<T> {
+    retry(|| read(&table.root.entry_for(&table.manager, hash)?))
 }
 
 /// Follows at most [`MAX_BATCH`](tercet_access::MAX_BATCH) keys to their values.
@@ -97,8 +93,11 @@ pub(crate) fn run(
     let mut lookups = Vec::with_capacity(keys.len());
     for (number, &key) in keys.iter().enumerate() {
         let hash = table.hasher.hash(key);
-        approach_head(table, hash)?;
-        let stage = Stage::Head;
+        with_entry(table, hash, |entry| {
+            entry.approach_chains(hash);
+            Ok(())
+        })?;
+        let stage = Stage::Chains;
         lookups.push(Lookup { number, key, hash, view: None, stage, patience: PATIENCE });
     }
     let mut batch = Batch { table, answers, uncached: Vec::new() };
@@ -139,7 +138,7 @@ impl<'a> Batch<'a, '_, '_> {
             }
             Ok(None) => true,
             Err(Interrupt::Restart) => {
-                lookup.stage = Stage::Head;
+                lookup.stage = Stage::Chains;
                 false
             }
             Err(Interrupt::Failed(error)) => return Err(*error),
@@ -152,13 +151,22 @@ impl<'a> Batch<'a, '_, '_> {
     #[inline(always)]
     fn advance(&mut self, lookup: &mut Lookup<'a>) -> Attempt<Option<Stage>> {
         let Lookup { number, key, hash, .. } = *lookup;
-        let Some(view) = lookup.view.as_mut().filter(|_| !matches!(lookup.stage, Stage::Head))
-        else {
-            return self.enter(lookup);
-        };
-        match lookup.stage {
-            Stage::Chains => self.read_chains(view, number, key, hash),
-            Stage::Object(address, settled) => {
+        match (lookup.stage, &mut lookup.view) {
+            (Stage::Chains, view) => {
+                match self.table.root.entry_for(&self.table.manager, hash)?.cached_head()? {
+                    Ok(head) => self.read_chains(
+                        view.insert(View::new(self.table, head)?),
+                        number,
+                        key,
+                        hash,
+                    ),
+                    Err(id) => {
+                        self.uncached.push(id);
+                        Ok(None)
+                    }
+                }
+            }
+            (Stage::Object(address, settled), Some(view)) => {
                 let Some(page) = self.cached(view, log_reference(address.log()))? else {
                     return Ok(None);
                 };
@@ -172,29 +180,12 @@ impl<'a> Batch<'a, '_, '_> {
                     Walk::Left(link) => self.go_on(view, number, link, settled),
                 }))
             }
-            Stage::Value(object) => self
+            (Stage::Value(object), Some(view)) => self
                 .cached(view, log_reference(object.address.log()))?
                 .map(|page| self.answer(number, &page, object))
                 .transpose(),
-            Stage::Head | Stage::Done => Ok(Some(Stage::Done)),
+            _ => Ok(Some(Stage::Done)),
         }
-    }
-
-    #[inline(always)]
-    fn enter(&mut self, lookup: &mut Lookup<'a>) -> Attempt<Option<Stage>> {
-        let slot = self.table.root.slot_for(&self.table.manager, lookup.hash)?;
-        let view = match slot.page.follow_cached(SLOTS, slot.index, HEAD)? {
-            Ok(head) => lookup.view.insert(View::new(self.table, head)?),
-            Err(id) => {
-                self.uncached.push(id);
-                return Ok(None);
-            }
-        };
-        if !view.header.span().contains(lookup.hash) {
-            return Err(Interrupt::Restart);
-        }
-        view.approach_chains(lookup.hash);
-        Ok(Some(Stage::Chains))
     }
 
     #[inline(always)]
@@ -205,6 +196,9 @@ impl<'a> Batch<'a, '_, '_> {
         key: &[u8],
         hash: u64,
     ) -> Attempt<Option<Stage>> {
+        if !view.header.span().contains(hash) {
+            return Err(Interrupt::Restart);
+        }
         if let Some(object) = view.find_open(key, hash)? {
             return self.answer(number, &view.head, object).map(Some);
         }

@@ -78,8 +78,9 @@ impl Inspection<'_> {
         let damage = |problem| Err(table.manager.damage(area.head, problem));
         self.covered += 1 << (u64::BITS - u32::from(span.depth));
         for hash in [span.first(), span.last()] {
-            if retry(|| table.view(hash))?.head.id() != area.head || self.covered > 1 << u64::BITS {
-                return damage("an area is not where its hashes belong");
+            let is_entered = retry(|| table.root.entry_for(&table.manager, hash)?.is_of(area))?;
+            if !is_entered || self.covered > 1 << u64::BITS {
+                return damage("the area table does not have this area for its hashes");
             }
         }
         area.pages().for_each(|id| self.show(id));

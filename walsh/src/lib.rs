@@ -7,7 +7,7 @@
 //!
 //! | to follow | read |
 //! |---|---|
-//! | the format | `root`, `area`, `chain`, `object` |
+//! | the format | `root`, `entry`, `area`, `chain`, `object` |
 //! | a lookup | `view`, `lookup`, and `batch` for many |
 //! | a write | `write`, `flush` |
 //! | a resize or a collection | `policy`, `rehash`, `pile` |
@@ -21,6 +21,7 @@ mod area;
 mod batch;
 mod chain;
 mod dismantle;
+mod entry;
 mod flush;
 mod inspect;
 mod lookup;

@@ -98,7 +98,6 @@ impl<'a> View<'a> {
         hash: u64,
         found: impl FnOnce(&ReadGuard<'a>, Sighted) -> Attempt<T>,
     ) -> Attempt<Option<T>> {
-        self.approach_chains(hash);
         if let Some(object) = self.find_open(key, hash)? {
             return found(&self.head, object).map(Some);
         }
@@ -131,11 +130,13 @@ impl WalshTable {
         loop {
             let value = retry(|| {
                 out.truncate(start);
-                self.view(hash)?.find(key, hash, |page, object| match object.header.body() {
-                    Body::Inline(len) => {
-                        object.append(page, part, out).map(|()| Some(Value::Copied(len.into())))
+                self.view_for_lookup(hash)?.find(key, hash, |page, object| {
+                    match object.header.body() {
+                        Body::Inline(len) => {
+                            object.append(page, part, out).map(|()| Some(Value::Copied(len.into())))
+                        }
+                        _ => Ok(object.handle(page)?.map(Value::Large)),
                     }
-                    _ => Ok(object.handle(page)?.map(Value::Large)),
                 })
             })?;
             match (value.flatten(), &pin) {

@@ -12,14 +12,16 @@ use crate::area::{Area, LOG_START, LogHeader};
 use crate::chain::Address;
 use crate::object::{Body, HEADER_LEN, MAX_INLINE_LEN, Object, ObjectHeader};
 
-/// The piles that take whole areas. Each usually grows to about 2.5 MiB.
+/// The piles that take whole areas. Each usually grows to about 3.5 MiB.
 pub(crate) static AREA_PILES: Pool<Pile> = Pool::new(4);
 
 /// The logs that are read from SSD together.
 pub(crate) const READ_AHEAD: usize = 16;
 
+const MAX_BIN_BITS: u32 = 15;
+
 /// An object in a pile.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Item {
     pub(crate) hash: u64,
     /// Where it starts among the pile's bytes, and so how early it was added.
@@ -48,6 +50,8 @@ pub(crate) struct Pile {
     bytes: Vec<u8>,
     /// Each is a whole object within the limits, with one of the hashes that it was added for.
     pub(crate) items: Vec<Item>,
+    /// Room to sort in.
+    spare: Vec<Item>,
 }
 
 impl Pile {
@@ -137,11 +141,35 @@ impl Pile {
 
     /// Sorts by hash. The objects of one key stay in their order.
     pub(crate) fn sort(&mut self) {
-        self.items.sort_unstable_by_key(|item| item.hash);
+        self.sort_by_hash();
         for alike in self.items.chunk_by_mut(|a, b| a.hash == b.hash).filter(|run| run.len() > 1) {
             alike.sort_unstable_by(|a, b| {
                 (key_of(&self.bytes, a), a.start).cmp(&(key_of(&self.bytes, b), b.start))
             });
+        }
+    }
+
+    /// Hashes are spread evenly, so dealing them into about as many bins leaves little to compare.
+    fn sort_by_hash(&mut self) {
+        let Some(first) = self.items.first().map(|item| item.hash) else { return };
+        let differing = self.items.iter().fold(1, |bits, item| bits | item.hash ^ first);
+        let bin_bits = self.items.len().ilog2().clamp(1, MAX_BIN_BITS);
+        let bin_of = |item: &Item| {
+            (item.hash << differing.leading_zeros() >> (u64::BITS - bin_bits)) as usize
+        };
+
+        let mut ends = vec![0_u32; 1 << bin_bits];
+        self.items.iter().for_each(|item| ends[bin_of(item)] += 1);
+        ends.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+        self.spare.resize(self.items.len(), Item::default());
+        for item in &self.items {
+            let end = &mut ends[bin_of(item)];
+            self.spare[*end as usize] = *item;
+            *end += 1;
+        }
+        std::mem::swap(&mut self.items, &mut self.spare);
+        for bin in self.items.chunk_by_mut(|a, b| bin_of(a) == bin_of(b)) {
+            bin.sort_unstable_by_key(|item| item.hash);
         }
     }
 

@@ -10,7 +10,7 @@
 //! All four are one step, so no checkpoint holds a rehash half done. The old area stays whole until
 //! the new ones are published, so a failure at any point leaves the table readable.
 
-use tercet_bufmgr::{Change, Counter, Error, PageId, Result, Step, retry};
+use tercet_bufmgr::{Change, Counter, Error, Result, Step, retry};
 
 use crate::area::{Area, Header, MAX_LOGS};
 use crate::chain::Chain;
@@ -44,7 +44,7 @@ pub(crate) struct Rehash {
     /// What its open log held then.
     open: Pile,
     /// The areas that will replace it, by ascending hash.
-    new: Vec<(Span, PageId)>,
+    new: Vec<Area>,
 }
 
 impl WalshTable {
@@ -66,7 +66,7 @@ impl WalshTable {
         let header = retry(|| self.view(hash))?.header;
         let is_full = usize::from(header.logs) == MAX_LOGS;
         // On a full disk the garbage stays for now: a failure to write pages would stop all writing.
-        let pages = u64::from(header.logs) + 2 * u64::from(header.blocks) + 2;
+        let pages = u64::from(header.logs) + 4 * u64::from(header.blocks) + 2;
         let can_be_done = || self.manager.reserve(Change::Rewrites(pages)).is_ok();
         if header.span().number != number || !(is_full || header.is_rehash_due() && can_be_done()) {
             return Ok(());
@@ -123,16 +123,14 @@ impl WalshTable {
         self.pile_logs(&now, old.logs.len()..now.logs.len(), pile)?;
         self.pile_open(&now, open, pile)?;
         for item in &pile.items {
-            let (_, head) = new[new.partition_point(|(span, _)| span.last() < item.hash)];
+            let head = new[new.partition_point(|area| area.header.span().last() < item.hash)].head;
             let view = retry(|| self.view_of(head))?;
             // A large value that this hides has been freed by the write itself.
             self.append(step, view, &pile.object(item), Leeway::FULL)?.ok_or(CROWDED)?;
         }
 
         // From the highest hashes down, so that no area is found for hashes that it does not have.
-        for &(span, head) in new.iter().rev() {
-            self.root.publish(&self.manager, step, span, head)?;
-        }
+        new.iter().rev().try_for_each(|area| self.root.publish(&self.manager, step, area))?;
         *lock = None;
         step.free(now.head)?;
         drop(lock);
@@ -166,9 +164,13 @@ impl Rehash {
         header.large = items.iter().filter(|item| item.is_large).count() as u32;
         let chains = &mut vec![Chain::default(); header.chains()];
         let logs = write_logs(step, &header, pile, items, chains)?;
-        let blocks = if logs.is_empty() { Vec::new() } else { write_blocks(step, chains)? };
+        let mut blocks = [Vec::new(), Vec::new()];
+        if !logs.is_empty() {
+            let empty = (0..header.blocks).map(|_| Ok(step.allocate()?.id()));
+            blocks = [write_blocks(step, chains)?, empty.collect::<Result<_>>()?];
+        }
         (header.settled_logs, header.logs) = (logs.len() as u8, logs.len() as u8);
-        self.new.push((span, Area::create(step, &header, &blocks, &logs)?));
+        self.new.push(Area::create(step, header, blocks, logs)?);
         Ok(())
     }
 }

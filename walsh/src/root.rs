@@ -1,20 +1,22 @@
-//! The root page, and the *area table*, which leads from an area's number to its head page.
+//! The root page, and the *area table*, which leads from an area's number to its entry.
 //!
 //! The first areas are in the root itself, later ones a page below it, and the rest two pages below.
 //! The table's pages are allocated when first needed and stay. A hash belongs to the area with the
 //! largest number that it can have, among those in the table.
 
 use std::mem::offset_of;
+use std::ops::Range;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::Mutex;
 use tercet_bufmgr::{
-    Access, Anchor, Attempt, BufferManager, PageId, ReadGuard, References, Result, Step, retry,
+    Access, Anchor, Attempt, BufferManager, PageId, References, Result, Step, retry,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::area::{Area, Header};
+use crate::entry::{self, ENTRY_SLOTS, Entry, Outline};
 use crate::span::{AreaNumber, MAX_DEPTH, Span};
 
 const MAGIC: [u8; 8] = *b"walsh#01";
@@ -29,35 +31,42 @@ struct RootHeader {
     _padding: [u8; 47],
 }
 
-/// The slots that a page below the root uses.
-const FANOUT: usize = 1024;
-
-/// The root's slots for areas, for pages of areas, and for pages of such pages.
-const DIRECT: usize = 512;
-const INDIRECT: usize = FANOUT;
-const DOUBLY_INDIRECT: usize = (1 << MAX_DEPTH) / (FANOUT * FANOUT);
-
-pub(crate) const SLOTS: References =
-    References::new(size_of::<RootHeader>(), DIRECT + INDIRECT + DOUBLY_INDIRECT);
-
-/// The slots that lead from the root to an area, and how many of them there are.
-#[inline(always)]
-fn path_to(AreaNumber(number): AreaNumber) -> ([usize; 3], usize) {
-    let (page, slot) = (number as usize / FANOUT, number as usize % FANOUT);
-    if (number as usize) < DIRECT {
-        ([number as usize, 0, 0], 1)
-    } else if page < INDIRECT {
-        ([DIRECT + page, slot, 0], 2)
-    } else {
-        ([DIRECT + INDIRECT + page / FANOUT, page % FANOUT, slot], 3)
-    }
+/// Every page of the table has this layout, and only the root fills in the header.
+#[repr(C)]
+struct TablePage {
+    header: RootHeader,
+    outlines: [Outline; ENTRIES],
+    slots: [u64; ENTRIES * ENTRY_SLOTS],
 }
 
-/// A slot of the table that names a head page.
-pub(crate) struct Slot<'a> {
-    pub(crate) page: ReadGuard<'a>,
-    pub(crate) index: usize,
-    pub(crate) number: AreaNumber,
+/// The entries in a page of entries, and the slots that a page of such pages uses.
+const ENTRIES: usize = 128;
+const FANOUT: usize = 1024;
+
+/// The root has this many entries, then slots for pages of entries, and then for pages of such pages.
+const DIRECT: usize = 8;
+const INDIRECT: Range<usize> = DIRECT * ENTRY_SLOTS..DIRECT * ENTRY_SLOTS + 512;
+const DOUBLY_INDIRECT: Range<usize> =
+    INDIRECT.end..INDIRECT.end + (1 << MAX_DEPTH) / (FANOUT * ENTRIES);
+
+pub(crate) const OUTLINES_AT: usize = offset_of!(TablePage, outlines);
+pub(crate) const SLOTS: References =
+    References::new(offset_of!(TablePage, slots), ENTRIES * ENTRY_SLOTS);
+
+const _: () = assert!(size_of::<TablePage>() == 13_888);
+const _: () = assert!(DOUBLY_INDIRECT.end <= ENTRIES * ENTRY_SLOTS);
+
+/// The slots that lead from the root to an area's head, and how many of them there are.
+#[inline(always)]
+fn path_to(AreaNumber(number): AreaNumber) -> ([usize; 3], usize) {
+    let (page, slot) = (number as usize / ENTRIES, number as usize % ENTRIES * ENTRY_SLOTS);
+    if (number as usize) < DIRECT {
+        ([slot, 0, 0], 1)
+    } else if page < INDIRECT.len() {
+        ([INDIRECT.start + page, slot, 0], 2)
+    } else {
+        ([DOUBLY_INDIRECT.start + page / FANOUT, page % FANOUT, slot], 3)
+    }
 }
 
 /// A page that the table names.
@@ -90,10 +99,10 @@ pub(crate) struct Root {
 impl Root {
     /// Allocates a root with one empty area.
     pub(crate) fn create(step: &Step<'_>, seed: u64) -> Result<PageId> {
-        let head = Area::create(step, &Header::new(Span::ALL), &[], &[])?;
+        let area = Area::create(step, Header::new(Span::ALL), Default::default(), Vec::new())?;
         let mut page = step.allocate()?;
         page.set(0, &RootHeader { magic: MAGIC, seed, depth: 0, _padding: [0; _] });
-        page.set_child(SLOTS, 0, Some(head));
+        entry::write(&mut page, 0, &area);
         Ok(page.id())
     }
 
@@ -114,9 +123,13 @@ impl Root {
         self.anchor.page()
     }
 
-    /// The slot of the area that has `hash`, or had it until a split that ran meanwhile.
+    /// The entry of the area that has `hash`, or had it until a split that ran meanwhile.
     #[inline(always)]
-    pub(crate) fn slot_for<'a>(&self, manager: &'a BufferManager, hash: u64) -> Attempt<Slot<'a>> {
+    pub(crate) fn entry_for<'a>(
+        &self,
+        manager: &'a BufferManager,
+        hash: u64,
+    ) -> Attempt<Entry<'a>> {
         let mut number = AreaNumber::of(hash, self.depth.load(Acquire));
         loop {
             let mut page = manager.read(&self.anchor, Access::Resident)?;
@@ -125,7 +138,7 @@ impl Root {
                 if page.child(SLOTS, index).is_none() {
                     break;
                 } else if level + 1 == len {
-                    return Ok(Slot { page, index, number });
+                    return Ok(Entry { page, first_slot: index, number });
                 } else if !page.descend_swizzled(SLOTS, index, Access::Resident)? {
                     page = page.follow(SLOTS, index, Access::Resident)?;
                 }
@@ -135,14 +148,14 @@ impl Root {
         }
     }
 
-    /// Makes `head` the area of `span`.
+    /// Enters `area` in the table, in the place of any with its number.
     pub(crate) fn publish(
         &self,
         manager: &BufferManager,
         step: &Step<'_>,
-        span: Span,
-        head: PageId,
+        area: &Area,
     ) -> Result<()> {
+        let span = area.header.span();
         let _changing = self.changing.lock();
         if span.depth > self.depth.load(Acquire) {
             step.write(self.id())?.set(offset_of!(RootHeader, depth), &span.depth);
@@ -164,26 +177,28 @@ impl Root {
                 }
             };
         }
-        step.write(page).map(|mut page| page.set_child(SLOTS, path[len - 1], Some(head)))
+        step.write(page).map(|mut page| entry::write(&mut page, path[len - 1], area))
     }
 
     /// The pages that a page of the table names; with none given, those that the root names.
     pub(crate) fn links(&self, manager: &BufferManager, of: Option<Link>) -> Result<Vec<Link>> {
-        let (parent, slots) = match of {
-            Some(link) => (link.id, FANOUT),
-            None => (self.id(), DIRECT + INDIRECT + DOUBLY_INDIRECT),
+        let heads =
+            |entries: usize| (0..entries * ENTRY_SLOTS).step_by(ENTRY_SLOTS).map(|it| (it, 0));
+        let slots: Vec<_> = match of.map(|link| link.levels) {
+            Some(1) => heads(ENTRIES).collect(),
+            Some(_) => (0..FANOUT).map(|slot| (slot, 1)).collect(),
+            None => heads(DIRECT)
+                .chain(INDIRECT.map(|slot| (slot, 1)))
+                .chain(DOUBLY_INDIRECT.map(|slot| (slot, 2)))
+                .collect(),
         };
-        let levels_below = |index: usize| match of {
-            Some(link) => link.levels - 1,
-            None => usize::from(index >= DIRECT) + usize::from(index >= DIRECT + INDIRECT),
-        };
+        let parent = of.map_or(self.id(), |link| link.id);
         retry(|| {
             let page = manager.read_by_id(parent, Access::Whole)?;
-            let link = |index| {
-                let id = page.child(SLOTS, index)?;
-                Some(Link { id, levels: levels_below(index), parent, index })
+            let link = |&(index, levels): &(usize, usize)| {
+                Some(Link { id: page.child(SLOTS, index)?, levels, parent, index })
             };
-            let links = (0..slots).filter_map(link).collect();
+            let links = slots.iter().filter_map(link).collect();
             page.validate().map(|()| links)
         })
     }

@@ -10,10 +10,7 @@ use tercet_bufmgr::{Access, Attempt, Cached, Interrupt, ReadGuard, retry};
 use crate::WalshTable;
 use crate::area::{Generation, Header, REFERENCES, log_reference, place_of};
 use crate::chain::{Address, Chain};
-use crate::root::SLOTS;
-
-/// Head pages hold the open logs, which gather writes in DRAM.
-pub(crate) const HEAD: Access = Access::Resident;
+use crate::entry::Entry;
 
 pub(crate) struct View<'a> {
     table: &'a WalshTable,
@@ -26,16 +23,28 @@ impl WalshTable {
     /// The area that has `hash`.
     #[inline(always)]
     pub(crate) fn view(&self, hash: u64) -> Attempt<View<'_>> {
+        self.view_after(hash, |_| {})
+    }
+
+    /// The same, for a lookup of `hash`.
+    #[inline(always)]
+    pub(crate) fn view_for_lookup(&self, hash: u64) -> Attempt<View<'_>> {
+        self.view_after(hash, |entry| entry.approach_chains(hash))
+    }
+
+    #[inline(always)]
+    fn view_after(&self, hash: u64, approach: impl Fn(&Entry<'_>)) -> Attempt<View<'_>> {
         let mut overtaken = None;
         loop {
-            let slot = self.root.slot_for(&self.manager, hash)?;
-            let view = View::new(self, slot.page.follow(SLOTS, slot.index, HEAD)?)?;
+            let entry = self.root.entry_for(&self.manager, hash)?;
+            approach(&entry);
+            let view = View::new(self, entry.head()?)?;
             let span = view.header.span();
-            if span.number == slot.number && span.contains(hash) {
+            if span.number == entry.number && span.contains(hash) {
                 return Ok(view);
             }
             // The area has split since its upper half was looked for, which has a larger number.
-            if overtaken.replace(slot.number) >= Some(slot.number) {
+            if overtaken.replace(entry.number) >= Some(entry.number) {
                 return Err(view.head.reject("an area is not where its hashes belong"));
             }
         }
@@ -113,24 +122,11 @@ impl<'a> View<'a> {
         page.validate().map(|()| chain)
     }
 
-    /// Asks the CPU for the three chains of `hash`, and for the references to the logs.
-    #[inline(always)]
-    pub(crate) fn approach_chains(&self, hash: u64) {
-        let (block, offset) = place_of(self.header.chain_of(hash));
-        for generation in Generation::NEWEST_FIRST {
-            self.head.prefetch_child(REFERENCES, generation.block_reference(block), [offset]);
-        }
-        self.head.prefetch(self.header.open_chain_at(hash));
-        let [first, end] = [0, self.header.logs]
-            .map(|log| REFERENCES.offset_of(0) + log_reference(log.into()) * 8);
-        (first..end).step_by(64).for_each(|line| self.head.prefetch(line));
-    }
-
     /// Asks the CPU for a flushed object, and for the line before it, where a settled chain goes on.
     #[inline(always)]
     pub(crate) fn approach_object(&self, address: Address) {
         let at = address.offset();
-        let lines = [at, at + 32, at.saturating_sub(64)];
+        let lines = [at, at + 21, at.saturating_sub(64)];
         self.head.prefetch_child(REFERENCES, log_reference(address.log()), lines);
     }
 }

@@ -10,11 +10,12 @@ use tercet_bufmgr::{Attempt, PAGE_SIZE, PageId, ReadGuard, Result, Step, retry};
 use crate::WalshTable;
 use crate::area::{Header, MAX_LOGS, OPEN_LOG};
 use crate::chain::{Address, Chain};
+use crate::entry::HEAD;
 use crate::lookup::Sighted;
 use crate::object::{Body, HEADER_LEN, Object};
 use crate::rehash::Urgency;
 use crate::span::AreaNumber;
-use crate::view::{HEAD, View};
+use crate::view::View;
 
 /// The locks of the areas whose numbers end alike.
 #[derive(Default)]
@@ -163,7 +164,7 @@ impl WalshTable {
     ) -> Result<Patched> {
         let hash = self.hasher.hash(key);
         // A page that must come from SSD does so before the stripe is taken.
-        if retry(|| self.view(hash)?.find(key, hash, |_, _| Ok(())))?.is_none() {
+        if retry(|| self.view_for_lookup(hash)?.find(key, hash, |_, _| Ok(())))?.is_none() {
             return Ok(Patched::Absent);
         }
         let (view, lock) = self.lock(hash)?;
