@@ -43,8 +43,11 @@ impl Header {
         let (values, tombstones) = (self.values as usize, self.tombstones as usize);
         let is_crowded =
             fresh + settled >= full_logs(self.span()) || values > LONG_CHAINS * self.chains();
+        // A small area waits until it may be empty, or every few deletes would rewrite it.
+        let is_small = tombstones < 64 && self.logs < 3;
+        let is_mostly_deleted = tombstones >= if is_small { values.max(8) } else { values / 2 + 1 };
         (is_crowded && fresh > settled / 4)
             || fresh > settled * 5 / 4 + 1
-            || (2 * tombstones > values && self.logs > 0 && (tombstones >= 64 || self.logs >= 3))
+            || (self.logs > 0 && is_mostly_deleted)
     }
 }
