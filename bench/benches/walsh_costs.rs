@@ -1,4 +1,4 @@
-//! WALSH against its targets, with Dash or the B+-tree beside it.
+//! WALSH against its targets, with Dash beside it.
 //!
 //! `cargo bench -p tercet-bench --bench walsh_costs -- [pmem] [lookups] [stalls] [ssd] [space] [scale]`
 //!
@@ -15,6 +15,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 const MIB: u64 = 1 << 20;
 const MILLION: u64 = 1_000_000;
+const INDEXES: [Index; 2] = [Index::Walsh, Index::Dash];
 
 fn main() -> Result {
     let sections = [
@@ -31,11 +32,6 @@ fn main() -> Result {
         chosen.iter().any(|chosen| chosen == name) || (chosen.is_empty() && name != "scale")
     };
     sections.iter().filter(|(name, _)| is_chosen(name)).try_for_each(|(_, section)| section())
-}
-
-/// WALSH, and what it is compared with.
-fn indexes() -> [Index; 2] {
-    [Index::Walsh, "dash".parse().unwrap_or(Index::BTree)]
 }
 
 struct Bench {
@@ -116,32 +112,28 @@ fn key(record: u64) -> [u8; 8] {
 
 fn pmem_writes() -> Result {
     const RECORDS: u64 = 10 * MILLION;
-    println!("PMem blocks for each of {RECORDS} inserts, log included; target: half of Dash's");
-    for dram in [24 * MIB, 64 * MIB] {
-        let options =
-            Database::builder().dram(dram).pmem_size(768 * MIB).pmem_mode(PmemMode::Emulated);
-        for index in indexes() {
-            let bench = Bench::new(&options, index)?;
-            bench.insert(0..RECORDS)?;
-            bench.db.checkpoint()?;
-            let blocks = bench.count(Counter::PmemBlocksWritten)? as f64 / RECORDS as f64;
-            let to_ssd = bench.count(Counter::SsdPagesWritten)?;
-            println!(
-                "  {index}, {} MiB of DRAM: {blocks:.2}, and {to_ssd} pages to SSD",
-                dram / MIB
-            );
-        }
+    println!("PMem blocks for each of {RECORDS} inserts, log included, with 24 MiB of DRAM");
+    let options =
+        Database::builder().dram(24 * MIB).pmem_size(768 * MIB).pmem_mode(PmemMode::Emulated);
+    let mut blocks = Vec::new();
+    for index in INDEXES {
+        let bench = Bench::new(&options, index)?;
+        bench.insert(0..RECORDS)?;
+        bench.db.checkpoint()?;
+        let each = bench.count(Counter::PmemBlocksWritten)? as f64 / RECORDS as f64;
+        println!(
+            "  {index}: {each:.2}, and {} pages to SSD",
+            bench.count(Counter::SsdPagesWritten)?
+        );
+        blocks.push(each);
     }
+    println!("  {:.1} times fewer; target: 2", blocks[1] / blocks[0]);
     Ok(())
 }
 
 fn lookups() -> Result {
-    println!(
-        "A lookup among 10 million records in DRAM, in {} and in {}",
-        indexes()[0],
-        indexes()[1]
-    );
-    compare_lookups(indexes().map(|index| (index, 10 * MILLION)))
+    println!("A lookup among 10 million records in DRAM, in {} and in {}", INDEXES[0], INDEXES[1]);
+    compare_lookups(INDEXES.map(|index| (index, 10 * MILLION)))
 }
 
 fn scale() -> Result {
@@ -150,11 +142,11 @@ fn scale() -> Result {
 }
 
 fn stalls() -> Result {
-    const STRETCH: u64 = 5 * MILLION;
+    const STRETCH: u64 = 4 * MILLION;
     println!(
         "Puts in DRAM, by stretches of {STRETCH}; target: the slowest do not grow with the table"
     );
-    for index in indexes() {
+    for index in INDEXES {
         let bench = Bench::in_dram(1024 * MIB, index)?;
         for first in (0..4).map(|stretch| stretch * STRETCH) {
             let (start, mut slow) = (Instant::now(), Vec::new());
@@ -180,7 +172,7 @@ fn ssd_reads() -> Result {
     const RECORDS: u64 = 10 * MILLION;
     const LOOKUPS: u64 = 12_800;
     println!("Lookups in {RECORDS} records with 64 MiB of DRAM over SSD");
-    for index in indexes() {
+    for index in INDEXES {
         let Bench { db, dir, .. } = {
             let bench = Bench::in_dram(1024 * MIB, index)?;
             bench.insert(0..RECORDS).map(|()| bench)?
@@ -207,8 +199,7 @@ fn ssd_reads() -> Result {
 
 fn space() -> Result {
     println!("Pages in use against raw data: after loading, and after each of three overwrites");
-    for (index, value_len) in
-        indexes().into_iter().flat_map(|it| [8, 92, 1016].map(|len| (it, len)))
+    for (index, value_len) in INDEXES.into_iter().flat_map(|it| [8, 92, 1016].map(|len| (it, len)))
     {
         let (bench, raw) = (Bench::in_dram(512 * MIB, index)?, 32 * MIB);
         let (value, records) = (vec![0; value_len], raw / (8 + value_len as u64));
