@@ -3,6 +3,7 @@
 //! The one exception is the log's last record after a crash: no reader can tell damage to it from a
 //! write that the crash tore.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::Path;
 
@@ -376,7 +377,9 @@ fn a_check_goes_on_past_damage_and_names_each_place() {
         let harms: Vec<_> =
             rows.map(|(model, number)| harm_row(&specimen, model, number)).collect();
         let report = open_copy(&specimen.with(&harms)).1.unwrap().check().unwrap();
-        assert_eq!((report.problems.len(), report.tables), (harms.len(), Index::ALL.len()));
+        // An index that lays out its rows by their hashes may have two of these on one page.
+        let pages: BTreeSet<_> = harms.iter().map(|it| (&it.file, it.bytes.start / PAGE)).collect();
+        assert_eq!((report.problems.len(), report.tables), (pages.len(), Index::ALL.len()));
         for harm in &harms {
             let is_its = |problem: &&Error| {
                 matches!(problem, Error::Damaged { path, .. } if path.ends_with(&harm.file))
@@ -408,8 +411,10 @@ fn a_write_that_meets_a_damaged_page_fails_and_all_else_reopens_intact() {
             });
             // A blind write need not meet the page; a patch does.
             let is_committed = failed.is_ok();
-            let error = failed.and_then(|()| table.patch(key(99), 0, "x").map(drop));
-            let error = error.and_then(|()| table.patch(key(102), 0, "x").map(drop)).unwrap_err();
+            let is_lost = |key: &&Vec<u8>| readable.iter().all(|row| row.0 != *key);
+            let mut lost = model.keys().filter(is_lost).filter(|key| !(100..102).contains(&key[7]));
+            let patch = |key| table.patch(key, 0, "x").map(drop);
+            let error = failed.and_then(|()| lost.try_for_each(patch)).unwrap_err();
             assert_names(&error, &harm);
 
             let crashed = fs.crash();
@@ -419,7 +424,7 @@ fn a_write_that_meets_a_damaged_page_fails_and_all_else_reopens_intact() {
                 let (table, notes) = (rig::table(&db, index), db.open_table("notes").unwrap());
                 assert_eq!(notes.get(key(1)).unwrap().unwrap(), b"before");
                 assert_eq!(notes.get(key(2)).unwrap().is_some(), is_committed);
-                for &(key, value) in readable.iter().filter(|row| !(99..103).contains(&row.0[7])) {
+                for &(key, value) in readable.iter().filter(|row| !(100..102).contains(&row.0[7])) {
                     assert!(table.get(key).unwrap().as_ref() == Some(value));
                 }
                 for (&other, model) in Index::ALL.iter().zip(&models).filter(|it| *it.0 != index) {
