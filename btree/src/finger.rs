@@ -10,8 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 use crossbeam_utils::CachePadded;
 use tercet_bufmgr::{Access, Bookmark, BufferManager};
 use tercet_device::sync::ThreadLocal;
-
-use crate::node::Node;
+use tercet_nodes::Node;
 
 #[derive(Default)]
 pub(crate) struct Fingers {

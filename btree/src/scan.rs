@@ -1,19 +1,16 @@
-//! Scans in both directions.
-//!
-//! A batch takes rows from one leaf at a time, and validates them together. The fence on the far side
-//! of a leaf is the key with which it descends to the next, so a split or a merge between two leaves
-//! neither hides nor repeats a key.
+//! What a [scan](tercet_nodes::scan) does in one leaf, in either direction.
 
-use std::ops::Bound::{self, Excluded, Included, Unbounded};
-use std::ops::{Range, RangeBounds};
+use std::ops::Bound::{Excluded, Included};
+use std::ops::Range;
 
-use tercet_access::Direction::{Backward, Forward};
-use tercet_access::{AccessMethod, Part, Rows, Scan};
+use tercet_access::Direction::Forward;
+use tercet_access::{Part, Rows, Scan};
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, retry};
+use tercet_device::LINE_SIZE;
+use tercet_nodes::scan::{Stop, contains, first_child, rank_of_lower, rank_of_upper};
+use tercet_nodes::{Node, Slot};
 
 use crate::BTree;
-use crate::layout::{LINE, Slot};
-use crate::node::Node;
 
 /// The most rows for which a leaf on PMem is loaded line by line.
 const FEW_ROWS: usize = 4;
@@ -24,45 +21,14 @@ const ROWS_IN_FLIGHT: usize = 64;
 /// So many bytes are copied without a call to `memcpy`.
 const SHORT: usize = 16;
 
-/// Why a batch takes no more rows from a leaf.
-enum Stop {
-    /// The scan is over.
-    End,
-    /// It has taken as many as it was allowed.
-    Enough,
-    /// The leaf is used up, and this is its fence.
-    Fence(Vec<u8>),
-    /// The next row has this key, and a value on overflow pages.
-    Overflow(Vec<u8>),
-}
-
 impl BTree {
     pub(crate) fn scan_batch(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
-        rows.truncate(0);
-        let mut resume: Option<Bound<Vec<u8>>> = None;
-        while rows.is_empty() || !rows.is_full(scan) {
-            let rest = match (
-                resume.as_ref().map(|key| key.as_ref().map(Vec::as_slice)),
-                scan.direction,
-            ) {
-                (None, _) => *scan,
-                (Some(lower), Forward) => Scan { lower, ..*scan },
-                (Some(upper), Backward) => Scan { upper, ..*scan },
-            };
-            resume = Some(match self.scan_leaf(&rest, rows)? {
-                Stop::End => return Ok(false),
-                Stop::Enough => break,
-                Stop::Fence(key) if scan.direction == Forward => Included(key),
-                Stop::Fence(key) => Excluded(key),
-                Stop::Overflow(key) => self.push_large(&key, rows).map(|()| Excluded(key))?,
-            });
-        }
-        // The caller resumes from the last key, and would never finish if that did not advance.
-        let last = rows.get(rows.len().saturating_sub(1));
-        if !last.is_some_and(|(key, _)| contains(scan, key)) {
-            return Err(self.manager.damage(self.root(), "the keys of this tree are out of order"));
-        }
-        Ok(true)
+        self.trunk.scan(
+            scan,
+            rows,
+            |rest, rows| self.scan_leaf(rest, rows),
+            |key, out| self.get_large(key, Part::ALL, out),
+        )
     }
 
     /// Appends the rows of `scan` that its first leaf has.
@@ -87,24 +53,15 @@ impl BTree {
             ..=FEW_ROWS => Access::Lines,
             _ => Access::Whole,
         };
-        let (finger, mut node) = (self.fingers.own(), self.root_node()?);
+        let (finger, mut node) = (self.fingers.own(), self.trunk.root_node()?);
         node.leaf_count = finger.leaf_count();
         while !node.header.is_leaf() {
-            let index = match (scan.direction, scan.lower, scan.upper) {
-                (Forward, Included(key) | Excluded(key), _) => {
-                    let index = node.route(key);
-                    node.prefetch_likely_slots(index, key);
-                    index
-                }
-                (Forward, Unbounded, _) => 0,
-                (Backward, _, upper) => rank_of_upper(&node, upper, Node::rank),
-            };
-            if scan.bulk && scan.direction == Forward {
-                let last = rank_of_upper(&node, scan.upper, Node::rank_of_any);
-                node.read_ahead(&self.manager, index, index + 1..=last)?;
-            } else if scan.bulk {
-                let first = rank_of_lower(&node, scan.lower, Node::rank_of_any);
-                node.read_ahead(&self.manager, index, (first..index).rev())?;
+            let index = first_child(&node, scan);
+            if let (Forward, Included(key) | Excluded(key)) = (scan.direction, scan.lower) {
+                node.prefetch_likely_slots(index, key);
+            }
+            if scan.bulk {
+                self.trunk.read_ahead(&node, index, scan)?;
             }
             if node.header.level == 1 && has_crossed {
                 node.prefetch_leaf(if scan.direction == Forward {
@@ -117,49 +74,6 @@ impl BTree {
         }
         finger.put_on(&node);
         Ok(node)
-    }
-
-    /// Appends the row of a key whose value was large, unless it has been deleted since.
-    fn push_large(&self, key: &[u8], rows: &mut Rows) -> Result<()> {
-        let mut found = Ok(None);
-        rows.push_with(key.len(), |out| {
-            out.extend_from_slice(key);
-            found = self.get_large(key, Part::ALL, out);
-        });
-        if !matches!(found, Ok(Some(_))) {
-            rows.truncate(rows.len() - 1);
-        }
-        found.map(drop)
-    }
-}
-
-fn contains(scan: &Scan<'_>, key: &[u8]) -> bool {
-    RangeBounds::<[u8]>::contains(&(scan.lower, scan.upper), key)
-}
-
-/// The number of a node's keys that lie below a lower bound.
-#[inline(always)]
-fn rank_of_lower<'a>(
-    node: &Node<'a>,
-    lower: Bound<&[u8]>,
-    rank: impl Fn(&Node<'a>, &[u8], bool) -> usize,
-) -> usize {
-    match lower {
-        Included(key) | Excluded(key) => rank(node, key, matches!(lower, Excluded(_))),
-        Unbounded => 0,
-    }
-}
-
-/// The number of a node's keys that do not lie above an upper bound.
-#[inline(always)]
-fn rank_of_upper<'a>(
-    node: &Node<'a>,
-    upper: Bound<&[u8]>,
-    rank: impl Fn(&Node<'a>, &[u8], bool) -> usize,
-) -> usize {
-    match upper {
-        Included(key) | Excluded(key) => rank(node, key, matches!(upper, Included(_))),
-        Unbounded => node.header.count(),
     }
 }
 
@@ -227,13 +141,13 @@ fn copy_run(
     let mut indexes = indexes.peekable();
     while let Some(index) = indexes.next() {
         let record = leaf.record(index)?;
-        if record.tag.len() > LINE
+        if record.tag.len() > LINE_SIZE
             && let Some(&next) = indexes.peek()
         {
             // The next record is probably as long, and arrives while this one is copied.
             let start = usize::from(leaf.slot(next).record_at);
             (start..start + record.bytes().len())
-                .step_by(LINE)
+                .step_by(LINE_SIZE)
                 .for_each(|line| page.prefetch(line));
         }
         if record.tag.is_overflow() {
@@ -263,22 +177,5 @@ fn stop_at_fence(leaf: &Node<'_>, scan: &Scan<'_>) -> Attempt<Stop> {
     let at = if scan.direction == Forward { header.upper_fence() } else { header.lower_fence() };
     let mut fence = Vec::new();
     leaf.page.append_to(at.start, at.len(), &mut fence);
-
-    // A fence lies just before the key that it equals.
-    let is_above_lower = match scan.lower {
-        Included(key) | Excluded(key) => key < &fence[..],
-        Unbounded => true,
-    };
-    let is_below_upper = contains(&Scan { lower: Unbounded, ..*scan }, &fence);
-    let (advances, leaves_more) = match scan.direction {
-        Forward => (is_above_lower, is_below_upper),
-        Backward => (is_below_upper, is_above_lower),
-    };
-    if fence.is_empty() || !leaves_more {
-        Ok(Stop::End)
-    } else if advances {
-        Ok(Stop::Fence(fence))
-    } else {
-        Err(leaf.page.reject("the fences do not match the parent's separators"))
-    }
+    Stop::at_fence(scan, fence).map_err(|flaw| leaf.page.reject(flaw))
 }

@@ -1,35 +1,28 @@
 //! The tree: descents, and the calls on one key.
 //!
 //! A write changes one leaf under one latch. If the leaf has no room, the write first has room
-//! [made](crate::split) and starts over; if it leaves the leaf underfull, it has it
-//! [merged](crate::merge) afterwards. The tree is whole between any two of these.
+//! [made](Trunk::make_room) and starts over; if it leaves the leaf underfull, it has it
+//! [merged](Trunk::merge_around) afterwards. The tree is whole between any two of these.
 
 use std::sync::Arc;
 
 use tercet_access::{
     AccessMethod, Answers, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
 };
-use tercet_bufmgr::{Access, Anchor, Attempt, BufferManager, Error, PageId, Result, Step, retry};
+use tercet_bufmgr::{
+    Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
+};
+use tercet_nodes::{
+    MAX_INLINE_LEN, Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging,
+};
 
 use crate::finger::Fingers;
-use crate::image::Image;
-use crate::layout::{MAX_INLINE_LEN, Room, Value, entry_size};
-use crate::merge::is_worth_merging;
-use crate::node::Node;
 
 /// An ordered index. All its calls are those of [`AccessMethod`].
 pub struct BTree {
-    pub(crate) manager: Arc<BufferManager>,
+    pub(crate) trunk: Trunk,
     pub(crate) overflow: Overflow,
-    root: Anchor,
     pub(crate) fingers: Fingers,
-}
-
-/// The end of a descent.
-pub(crate) struct Path<'a> {
-    pub(crate) node: Node<'a>,
-    /// The node's parent, and which of its children the node is; none for the root.
-    pub(crate) parent: Option<(Node<'a>, usize)>,
 }
 
 /// What a call on a leaf did itself, or the large value that it must go on with.
@@ -52,9 +45,7 @@ impl BTree {
     /// # Errors
     /// If the page cannot be allocated.
     pub fn create(manager: Arc<BufferManager>, step: &Step<'_>) -> Result<Self> {
-        let mut root = step.allocate()?;
-        Image::new(0, &[], &[]).install(&mut root);
-        Self::open(manager, root.id())
+        Self::open(manager, Trunk::plant(step, None)?)
     }
 
     /// Opens the tree whose [root](AccessMethod::root) is `root`.
@@ -63,23 +54,18 @@ impl BTree {
     /// None: nothing is read, and a wrong root fails the first call. Other indexes open alike.
     pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
         let overflow = Overflow::new(Arc::clone(&manager), root);
-        Ok(Self { manager, overflow, root: Anchor::new(root), fingers: Fingers::default() })
-    }
-
-    #[inline(always)]
-    pub(crate) fn root_node(&self) -> Attempt<Node<'_>> {
-        Node::new(self.manager.read(&self.root, Access::Whole)?)
+        Ok(Self { trunk: Trunk::with_leaves(manager, root), overflow, fingers: Fingers::default() })
     }
 
     #[inline(always)]
     fn leaf_for(&self, key: &[u8]) -> Attempt<Node<'_>> {
         let finger = self.fingers.own();
         if finger.is_worth_trying()
-            && let Some(leaf) = finger.leaf_for(&self.manager, key)
+            && let Some(leaf) = finger.leaf_for(self.trunk.manager(), key)
         {
             return Ok(leaf);
         }
-        let mut node = self.root_node()?;
+        let mut node = self.trunk.root_node()?;
         node.leaf_count = finger.leaf_count();
         while !node.header.is_leaf() {
             let index = node.route(key);
@@ -88,17 +74,6 @@ impl BTree {
         }
         finger.put_on(&node);
         Ok(node)
-    }
-
-    /// Descends to the key's node on `level`, or to the root if the tree is not that tall.
-    pub(crate) fn path_to(&self, key: &[u8], level: u8) -> Attempt<Path<'_>> {
-        let mut path = Path { node: self.root_node()?, parent: None };
-        while path.node.header.level > level {
-            let index = path.node.route(key);
-            let node = path.node.child(index, Access::Lines)?;
-            path = Path { node, parent: Some((path.node, index)) };
-        }
-        Ok(path)
     }
 
     /// Appends `part` of the key's value to `out`, if the leaf holds it, and gives its length.
@@ -210,13 +185,36 @@ impl BTree {
         if let Some(handle) = aftermath.replaced {
             self.overflow.free(step, key, &handle)?;
         }
-        if aftermath.merge { self.merge_around(step, key) } else { Ok(()) }
+        if aftermath.merge {
+            self.trunk.merge_around(step, key, &|| self.fingers.end_all())?;
+        }
+        Ok(())
     }
+
+    #[inline(never)]
+    fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
+        // In a damaged tree the finger may be on another leaf, which would never get its room.
+        self.fingers.own().lift();
+        self.trunk.make_room(step, key, size)
+    }
+}
+
+/// Takes the last large value off a leaf.
+fn prune<'a>(step: &'a Step<'a>, leaf: ReadGuard<'a>) -> Attempt<Option<Pruned>> {
+    let leaf = Node::new(leaf)?;
+    for index in (0..leaf.header.count()).rev() {
+        let record = leaf.record(index)?;
+        if let Some(handle) = leaf.handle(record) {
+            leaf.upgrade(step)?.remove(record);
+            return Ok(Some(Pruned::Value(handle)));
+        }
+    }
+    leaf.page.validate().map(|()| None)
 }
 
 impl AccessMethod for BTree {
     fn root(&self) -> PageId {
-        self.root.page()
+        self.trunk.root()
     }
 
     fn is_ordered(&self) -> bool {
@@ -272,7 +270,8 @@ impl AccessMethod for BTree {
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
-        self.free_some_pages(step)
+        self.fingers.end_all();
+        self.trunk.dismantle(step, &self.overflow, |leaf| prune(step, leaf))
     }
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {

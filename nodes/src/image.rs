@@ -15,8 +15,10 @@ use crate::layout::{
     Slot, Tag, Value, entry_size, head_of, shared_len,
 };
 
-pub(crate) struct Image {
-    pub(crate) header: Header,
+/// A sound node in private memory.
+pub struct Image {
+    /// Its header.
+    pub header: Header,
     /// The slots, records and fences, where they lie in the page.
     bytes: [u8; PAGE_SIZE],
     children: [Option<PageId>; MAX_CHILDREN],
@@ -85,7 +87,8 @@ impl Image {
         &self.bytes[self.slot(index).suffix()]
     }
 
-    pub(crate) fn value(&self, index: usize) -> Value<'_> {
+    /// The value of record `index`.
+    pub fn value(&self, index: usize) -> Value<'_> {
         let record = self.record(index);
         Value { tag: record.tag, bytes: &self.bytes[record.value()] }
     }

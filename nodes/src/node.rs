@@ -26,24 +26,29 @@ const LINES_AT_ONCE: usize = 8;
 /// The most slots that hints leave for a key whose head is unlike the others.
 const SLOTS_AT_ONCE: usize = 40;
 
+/// A node that is being read. Its calls fail as those of its guard do.
 #[derive(Clone)]
-pub(crate) struct Node<'a> {
-    pub(crate) page: ReadGuard<'a>,
-    pub(crate) header: Header,
+pub struct Node<'a> {
+    /// Its page.
+    pub page: ReadGuard<'a>,
+    /// Its header, which has been checked.
+    pub header: Header,
     /// A guess at the records in each leaf below; zero if there is none.
-    pub(crate) leaf_count: u16,
+    pub leaf_count: u16,
 }
 
 /// A key, as a search in one node needs it.
 #[derive(Clone, Copy)]
-pub(crate) struct Probe<'k> {
-    pub(crate) suffix: &'k [u8],
+pub struct Probe<'k> {
+    /// The key, less the node's prefix.
+    pub suffix: &'k [u8],
     head: u32,
 }
 
 impl<'a> Node<'a> {
+    /// The node that is on `page`.
     #[inline(always)]
-    pub(crate) fn new(page: ReadGuard<'a>) -> Attempt<Self> {
+    pub fn new(page: ReadGuard<'a>) -> Attempt<Self> {
         let node = Self { header: page.get(HEADER_AT), page, leaf_count: 0 };
         node.check(node.header.level)?;
         Ok(node)
@@ -97,10 +102,10 @@ impl<'a> Node<'a> {
         self.page.prefetch_child(CHILDREN, index, [HEADER_AT, HINTS_AT, HINTS_AT + LINE]);
     }
 
-    /// The same, and a line in each other memory page of the child. A record is in one of those, and
-    /// finding where it lies takes as long as a miss.
+    /// Asks the CPU for leaf `index`'s latch, header and hints, and for a line in each of its other
+    /// memory pages. A record is in one of those, and finding where it lies takes as long as a miss.
     #[inline(always)]
-    pub(crate) fn prefetch_leaf(&self, index: usize) {
+    pub fn prefetch_leaf(&self, index: usize) {
         const _: () = assert!(PAGE_SIZE == 4 * MEMORY_PAGE);
         let others = [MEMORY_PAGE, 2 * MEMORY_PAGE, 3 * MEMORY_PAGE];
         self.page.prefetch_child(
@@ -113,7 +118,7 @@ impl<'a> Node<'a> {
     /// Asks the CPU for the slots where `key` would be in leaf `index`, if that had the usual number of
     /// keys, evenly spread. A good guess spares one of a lookup's three misses in a row.
     #[inline(always)]
-    pub(crate) fn prefetch_likely_slots(&self, index: usize, key: &[u8]) {
+    pub fn prefetch_likely_slots(&self, index: usize, key: &[u8]) {
         let count = usize::from(self.leaf_count);
         if self.header.level != 1
             || !Hints::are_kept(count)
@@ -141,7 +146,7 @@ impl<'a> Node<'a> {
 
     /// Becomes child `index`, which validates this node.
     #[inline(always)]
-    pub(crate) fn descend(&mut self, index: usize, for_leaf: Access) -> Attempt<()> {
+    pub fn descend(&mut self, index: usize, for_leaf: Access) -> Attempt<()> {
         if self.header.level == 1 {
             self.prefetch_leaf(index);
         }
@@ -157,7 +162,7 @@ impl<'a> Node<'a> {
         self.enter(self.page.follow(CHILDREN, index, self.child_access(for_leaf))?)
     }
 
-    /// If child `index` is a leaf that is only on SSD, reads it with the first few of `next`.
+    /// If child `index` is on level 0 and only on SSD, reads it with the first few of `next`.
     pub(crate) fn read_ahead(
         &self,
         manager: &BufferManager,
@@ -174,14 +179,15 @@ impl<'a> Node<'a> {
         Ok(())
     }
 
+    /// Slot `index`.
     #[inline(always)]
-    pub(crate) fn slot(&self, index: usize) -> Slot {
+    pub fn slot(&self, index: usize) -> Slot {
         self.page.get(Slot::at(index))
     }
 
     /// Record `index`, whose bytes are checked to be among the node's records.
     #[inline(always)]
-    pub(crate) fn record(&self, index: usize) -> Attempt<Record> {
+    pub fn record(&self, index: usize) -> Attempt<Record> {
         let slot = self.slot(index);
         let record = Record { index, slot, tag: self.page.get(slot.record_at.into()) };
         record.check(&self.header).map_err(|flaw| self.page.reject(flaw))
@@ -189,20 +195,20 @@ impl<'a> Node<'a> {
 
     /// The record's overflow handle, if it has one.
     #[inline]
-    pub(crate) fn handle(&self, record: Record) -> Option<OverflowHandle> {
+    pub fn handle(&self, record: Record) -> Option<OverflowHandle> {
         record.tag.is_overflow().then(|| self.page.get(record.value().start))
     }
 
     /// The probe for a key that has the node's prefix, as all do that a descent brings here.
     #[inline(always)]
-    pub(crate) fn probe<'k>(&self, key: &'k [u8]) -> Probe<'k> {
+    pub fn probe<'k>(&self, key: &'k [u8]) -> Probe<'k> {
         let suffix = key.get(self.header.prefix_len()..).unwrap_or_default();
         Probe { suffix, head: head_of(suffix) }
     }
 
     /// The index of a key that has the node's prefix, or else the index that it would get.
     #[inline(always)]
-    pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let probe = self.probe(key);
         let slots = self.narrow(probe);
         self.search_among(probe, self.skip_smaller_heads(probe, slots.clone())..slots.end)
@@ -210,11 +216,7 @@ impl<'a> Node<'a> {
 
     /// The end of a [`search`](Self::search), for `slots` that start at the first with the key's head.
     #[inline(always)]
-    pub(crate) fn search_among(
-        &self,
-        probe: Probe<'_>,
-        mut slots: Range<usize>,
-    ) -> Result<usize, usize> {
+    pub fn search_among(&self, probe: Probe<'_>, mut slots: Range<usize>) -> Result<usize, usize> {
         // That slot is nearly always the only one with this head.
         let mut index = slots.start;
         while !slots.is_empty() {
@@ -231,7 +233,7 @@ impl<'a> Node<'a> {
     /// The record of a key that has the node's prefix. If all of its value is `wanted`, the CPU is asked for
     /// that together with the key, taking the record to be of the node's mean length.
     #[inline(always)]
-    pub(crate) fn find(&self, key: &[u8], wanted: Part) -> Attempt<Option<Record>> {
+    pub fn find(&self, key: &[u8], wanted: Part) -> Attempt<Option<Record>> {
         let (probe, count) = (self.probe(key), self.header.count());
         let mut slots = self.narrow(probe);
         slots.start = self.skip_smaller_heads(probe, slots.clone());
@@ -244,12 +246,13 @@ impl<'a> Node<'a> {
 
     /// The number of records before a key that has the node's prefix; with `inclusive`, its own too.
     #[inline(always)]
-    pub(crate) fn rank(&self, key: &[u8], inclusive: bool) -> usize {
+    pub fn rank(&self, key: &[u8], inclusive: bool) -> usize {
         self.search(key).map_or_else(|index| index, |index| index + usize::from(inclusive))
     }
 
     /// Like [`rank`](Self::rank), for any key.
-    pub(crate) fn rank_of_any(&self, key: &[u8], inclusive: bool) -> usize {
+    #[inline]
+    pub fn rank_of_any(&self, key: &[u8], inclusive: bool) -> usize {
         let len = self.header.prefix_len();
         match self.page.compare(self.header.lower_fence().start, len, &key[..len.min(key.len())]) {
             Ordering::Greater => 0,
@@ -260,7 +263,7 @@ impl<'a> Node<'a> {
 
     /// Whether `key` lies between the fences.
     #[inline(always)]
-    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+    pub fn covers(&self, key: &[u8]) -> bool {
         let (lower, upper) = (self.header.lower_fence(), self.header.upper_fence());
         self.page.compare(lower.start, lower.len(), key).is_le()
             && (upper.is_empty() || self.page.compare(upper.start, upper.len(), key).is_gt())
@@ -268,13 +271,13 @@ impl<'a> Node<'a> {
 
     /// The child for a key.
     #[inline(always)]
-    pub(crate) fn route(&self, key: &[u8]) -> usize {
+    pub fn route(&self, key: &[u8]) -> usize {
         self.rank(key, true)
     }
 
     /// The slots that the hints leave for a key. The CPU is asked for them and their children at once.
     #[inline(always)]
-    pub(crate) fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
+    pub fn narrow(&self, probe: Probe<'_>) -> Range<usize> {
         let count = self.header.count();
         if !Hints::are_kept(count) && self.header.is_leaf() {
             self.prefetch(Slot::at(0)..Slot::at(count));
@@ -295,7 +298,7 @@ impl<'a> Node<'a> {
 
     /// Asks the CPU for the first few lines of `bytes`.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, bytes: Range<usize>) {
+    pub fn prefetch(&self, bytes: Range<usize>) {
         let first = bytes.start / LINE;
         for line in first..bytes.end.div_ceil(LINE).min(first + LINES_AT_ONCE) {
             self.page.prefetch(line * LINE);
@@ -304,7 +307,7 @@ impl<'a> Node<'a> {
 
     /// The first of `slots` whose head is not below the key's: a binary search without branches.
     #[inline(always)]
-    pub(crate) fn skip_smaller_heads(&self, probe: Probe<'_>, slots: Range<usize>) -> usize {
+    pub fn skip_smaller_heads(&self, probe: Probe<'_>, slots: Range<usize>) -> usize {
         let (mut first, mut len) = (slots.start, slots.len());
         while len > 0 {
             let half = len / 2;

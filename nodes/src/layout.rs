@@ -29,7 +29,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 pub const MAX_INLINE_LEN: usize = 5376;
 
 /// What is wrong with a node, to end the sentence "in page 7, ...".
-pub(crate) type Flaw = &'static str;
+pub type Flaw = &'static str;
 
 /// Bytes in a cache line.
 pub(crate) const LINE: usize = 64;
@@ -40,7 +40,8 @@ pub(crate) const HEADER_AT: usize = HINTS_AT + size_of::<Hints>();
 
 pub(crate) const MAX_CHILDREN: usize = 512;
 const CHILDREN_AT: usize = PAGE_SIZE - MAX_CHILDREN * References::WIDTH;
-pub(crate) const CHILDREN: References = References::new(CHILDREN_AT, MAX_CHILDREN);
+/// An inner node's references to its children.
+pub const CHILDREN: References = References::new(CHILDREN_AT, MAX_CHILDREN);
 
 /// The bytes that compacting must leave free, beyond those wanted. Otherwise the node is split, as
 /// it would soon be compacted again.
@@ -52,12 +53,14 @@ const _: () = {
     // Any two entries fit between any fences, so a node that must split has two to split between.
     let fixed = Slot::at(0) + 2 * MAX_KEY_LEN + SLACK;
     assert!(fixed + 2 * entry_size(MAX_INLINE_LEN, 0) <= PAGE_SIZE);
-    assert!(fixed + 2 * entry_size(MAX_KEY_LEN, 0) <= CHILDREN_AT);
+    // An inner node may be asked for room for two separators at once.
+    assert!(fixed + 3 * entry_size(MAX_KEY_LEN, 0) <= CHILDREN_AT);
     assert!(MAX_KEY_LEN + size_of::<OverflowHandle>() <= MAX_INLINE_LEN);
 };
 
 /// The bytes that a record and its slot take.
-pub(crate) const fn entry_size(suffix_len: usize, value_len: usize) -> usize {
+#[inline]
+pub const fn entry_size(suffix_len: usize, value_len: usize) -> usize {
     size_of::<Slot>() + size_of::<Tag>() + suffix_len + value_len
 }
 
@@ -68,15 +71,16 @@ pub(crate) fn stored(number: usize) -> U16 {
 }
 
 /// The number of bytes that two keys start with alike.
-pub(crate) fn shared_len(one: &[u8], other: &[u8]) -> usize {
+pub fn shared_len(one: &[u8], other: &[u8]) -> usize {
     one.iter().zip(other).take_while(|(one, other)| one == other).count()
 }
 
+/// What a node says about itself.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C, align(8))]
-pub(crate) struct Header {
+pub struct Header {
     /// The distance from the leaves.
-    pub(crate) level: u8,
+    pub level: u8,
     pub(crate) trend: Trend,
     count: U16,
     prefix_len: U16,
@@ -90,9 +94,12 @@ pub(crate) struct Header {
 
 /// How a node can take one more entry.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Room {
+pub enum Room {
+    /// As it is.
     Free,
+    /// Once its dead bytes are reclaimed.
     AfterCompacting,
+    /// Only as two nodes.
     AfterSplitting,
 }
 
@@ -122,19 +129,21 @@ impl Header {
         if is_sound { Ok(()) } else { Err("the header is not that of a tree node") }
     }
 
+    /// Whether the node is on level 0.
     #[inline]
-    pub(crate) fn is_leaf(&self) -> bool {
+    pub fn is_leaf(&self) -> bool {
         self.level == 0
     }
 
     /// The number of records.
     #[inline]
-    pub(crate) fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.count.into()
     }
 
+    /// The bytes that all keys of the node share, and its records leave out.
     #[inline]
-    pub(crate) fn prefix_len(&self) -> usize {
+    pub fn prefix_len(&self) -> usize {
         self.prefix_len.into()
     }
 
@@ -149,20 +158,22 @@ impl Header {
         if self.is_leaf() { PAGE_SIZE } else { CHILDREN_AT }
     }
 
+    /// Where the lower fence lies. It starts with the prefix.
     #[inline]
-    pub(crate) fn lower_fence(&self) -> Range<usize> {
+    pub fn lower_fence(&self) -> Range<usize> {
         self.end() - usize::from(self.lower_len)..self.end()
     }
 
+    /// Where the upper fence lies.
     #[inline]
-    pub(crate) fn upper_fence(&self) -> Range<usize> {
+    pub fn upper_fence(&self) -> Range<usize> {
         let end = self.lower_fence().start;
         end - usize::from(self.upper_len)..end
     }
 
     /// Where the records lie.
     #[inline]
-    pub(crate) fn heap(&self) -> Range<usize> {
+    pub fn heap(&self) -> Range<usize> {
         self.heap_start.into()..self.upper_fence().start
     }
 
@@ -174,13 +185,13 @@ impl Header {
 
     /// The bytes of the slots and of their records.
     #[inline]
-    pub(crate) fn used(&self) -> usize {
+    pub fn used(&self) -> usize {
         self.count() * size_of::<Slot>() + self.heap().len().saturating_sub(self.dead())
     }
 
     /// What it takes to add an entry of `size` bytes.
     #[inline]
-    pub(crate) fn room_for(&self, size: usize) -> Room {
+    pub fn room_for(&self, size: usize) -> Room {
         if !self.is_leaf() && self.count() + 1 == MAX_CHILDREN {
             Room::AfterSplitting
         } else if size <= self.free() {
@@ -253,12 +264,14 @@ impl Trend {
     }
 }
 
+/// A record's entry in its node's sorted array.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Slot {
+pub struct Slot {
     /// See [`head_of`].
     pub(crate) head: U32,
-    pub(crate) record_at: U16,
+    /// Where the record starts.
+    pub record_at: U16,
     pub(crate) suffix_len: U16,
 }
 
@@ -271,13 +284,13 @@ impl Slot {
 
     /// Where slot `index` lies.
     #[inline]
-    pub(crate) const fn at(index: usize) -> usize {
+    pub const fn at(index: usize) -> usize {
         HEADER_AT + size_of::<Header>() + index * size_of::<Self>()
     }
 
     /// Where the key's suffix lies. The value follows it.
     #[inline]
-    pub(crate) fn suffix(self) -> Range<usize> {
+    pub fn suffix(self) -> Range<usize> {
         let start = usize::from(self.record_at) + size_of::<Tag>();
         start..start + usize::from(self.suffix_len)
     }
@@ -288,7 +301,7 @@ pub(crate) const HEAD_LEN: usize = size_of::<u32>();
 
 /// The first bytes of a suffix, padded with zeros, as a number that sorts as they do.
 #[inline]
-pub(crate) fn head_of(suffix: &[u8]) -> u32 {
+pub fn head_of(suffix: &[u8]) -> u32 {
     match *suffix {
         [a, b, c, d, ..] => u32::from_be_bytes([a, b, c, d]),
         [a, b, c] => u32::from_be_bytes([a, b, c, 0]),
@@ -301,67 +314,78 @@ pub(crate) fn head_of(suffix: &[u8]) -> u32 {
 /// The start of a record: how many bytes of value it holds, and whether they are an overflow handle.
 #[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub(crate) struct Tag(U16);
+pub struct Tag(U16);
 
 impl Tag {
     const OVERFLOW_BIT: u16 = 1 << 15;
     const OVERFLOW: Self = Self(U16::new(Self::OVERFLOW_BIT | size_of::<OverflowHandle>() as u16));
 
+    /// Whether the record holds an overflow handle.
     #[inline]
-    pub(crate) fn is_overflow(self) -> bool {
+    pub fn is_overflow(self) -> bool {
         self == Self::OVERFLOW
     }
 
     /// The bytes of value in the record. Any other tag with the overflow bit gives more than a page.
     #[inline]
-    pub(crate) fn len(self) -> usize {
+    #[expect(clippy::len_without_is_empty, reason = "a tag is no collection")]
+    pub fn len(self) -> usize {
         if self.is_overflow() { size_of::<OverflowHandle>() } else { self.0.into() }
     }
 }
 
 /// A value as a record holds it.
 #[derive(Clone, Copy)]
-pub(crate) struct Value<'v> {
-    pub(crate) tag: Tag,
-    pub(crate) bytes: &'v [u8],
+pub struct Value<'v> {
+    /// The length and the kind of the value.
+    pub tag: Tag,
+    /// The value itself, or its handle.
+    pub bytes: &'v [u8],
 }
 
 impl<'v> Value<'v> {
     /// The value of a separator.
     pub(crate) const EMPTY: Self = Self { tag: Tag(U16::ZERO), bytes: &[] };
 
+    /// A value that lies in its record.
     #[inline]
-    pub(crate) fn inline(bytes: &'v [u8]) -> Self {
+    pub fn inline(bytes: &'v [u8]) -> Self {
         Self { tag: Tag(stored(bytes.len())), bytes }
     }
 
-    pub(crate) fn overflow(handle: &'v OverflowHandle) -> Self {
+    /// A value that lies on overflow pages.
+    #[inline]
+    pub fn overflow(handle: &'v OverflowHandle) -> Self {
         Self { tag: Tag::OVERFLOW, bytes: handle.as_bytes() }
     }
 
-    pub(crate) fn handle(self) -> Option<OverflowHandle> {
+    /// The overflow handle, if that is what the record holds.
+    pub fn handle(self) -> Option<OverflowHandle> {
         OverflowHandle::read_from_bytes(self.bytes).ok().filter(|_| self.tag.is_overflow())
     }
 }
 
 /// A record's place in its node.
 #[derive(Clone, Copy)]
-pub(crate) struct Record {
+pub struct Record {
     pub(crate) index: usize,
-    pub(crate) slot: Slot,
-    pub(crate) tag: Tag,
+    /// Its slot.
+    pub slot: Slot,
+    /// The length and the kind of the value.
+    pub tag: Tag,
 }
 
 impl Record {
+    /// Where the value lies.
     #[inline]
-    pub(crate) fn value(self) -> Range<usize> {
+    pub fn value(self) -> Range<usize> {
         let start = self.slot.suffix().end;
         start..start + self.tag.len()
     }
 
     /// Where the whole record lies.
     #[inline]
-    pub(crate) fn bytes(self) -> Range<usize> {
+    pub fn bytes(self) -> Range<usize> {
         self.slot.record_at.into()..self.value().end
     }
 

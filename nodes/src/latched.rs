@@ -9,15 +9,17 @@ use crate::image::Image;
 use crate::layout::{CHILDREN, HEADER_AT, HINTS_AT, Header, Hints, Record, Slot, Tag, Value};
 use crate::node::Node;
 
-pub(crate) struct Latched<'a> {
+/// A node that this thread alone may change.
+pub struct Latched<'a> {
     pub(crate) page: WriteGuard<'a>,
-    pub(crate) header: Header,
+    /// Its header, as it now is.
+    pub header: Header,
 }
 
 impl<'a> Node<'a> {
     /// Latches the node, provided that it is still as it was read.
     #[inline]
-    pub(crate) fn upgrade(self, step: &'a Step<'a>) -> Attempt<Latched<'a>> {
+    pub fn upgrade(self, step: &'a Step<'a>) -> Attempt<Latched<'a>> {
         Ok(Latched { header: self.header, page: self.page.upgrade(step)? })
     }
 }
@@ -30,7 +32,7 @@ impl Latched<'_> {
 
     /// Adds a record, for which there must be free room.
     #[inline]
-    pub(crate) fn insert(&mut self, index: usize, suffix: &[u8], value: Value<'_>) {
+    pub fn insert(&mut self, index: usize, suffix: &[u8], value: Value<'_>) {
         let count = self.header.count();
         self.move_slots(index, index + 1, count - index);
         self.write_record(index, suffix, value);
@@ -39,7 +41,8 @@ impl Latched<'_> {
     }
 
     /// Gives a record another value. If that is longer, there must be free room for a new record.
-    pub(crate) fn replace(&mut self, old: Record, suffix: &[u8], value: Value<'_>) {
+    #[inline]
+    pub fn replace(&mut self, old: Record, suffix: &[u8], value: Value<'_>) {
         if let Some(spare) = old.tag.len().checked_sub(value.bytes.len()) {
             self.page.set(old.bytes().start, &value.tag);
             self.page.write(old.value().start, value.bytes);
@@ -51,7 +54,9 @@ impl Latched<'_> {
         self.page.set(HEADER_AT, &self.header);
     }
 
-    pub(crate) fn remove(&mut self, record: Record) {
+    /// Removes a record.
+    #[inline]
+    pub fn remove(&mut self, record: Record) {
         let (index, count) = (record.index, self.header.count());
         self.move_slots(index + 1, index, count - index - 1);
         self.header.abandon(record.bytes().len());
@@ -60,14 +65,14 @@ impl Latched<'_> {
     }
 
     /// Adds a separator, and the child to its right.
-    pub(crate) fn insert_child(&mut self, index: usize, suffix: &[u8], child: PageId) {
+    pub fn insert_child(&mut self, index: usize, suffix: &[u8], child: PageId) {
         self.page.move_children(CHILDREN, index + 1..self.header.count() + 1, index + 2);
         self.page.set_child(CHILDREN, index + 1, Some(child));
         self.insert(index, suffix, Value::EMPTY);
     }
 
     /// Removes a separator, and the child to its right.
-    pub(crate) fn remove_child(&mut self, separator: Record) {
+    pub fn remove_child(&mut self, separator: Record) {
         let count = self.header.count();
         self.page.move_children(CHILDREN, separator.index + 2..count + 1, separator.index + 1);
         self.page.set_child(CHILDREN, count, None);

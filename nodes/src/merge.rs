@@ -6,12 +6,11 @@
 
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, Step, retry};
 
-use crate::BTree;
-use crate::finger::Fingers;
+use crate::Trunk;
 use crate::image::Image;
 use crate::layout::{Flaw, Header, MAX_CHILDREN, entry_size};
 use crate::node::Node;
-use crate::tree::Path;
+use crate::trunk::Path;
 
 /// An underfull leaf looks at its siblings again each time it has lost so many more bytes. They may
 /// be on SSD, which is too far to go for every delete.
@@ -19,7 +18,7 @@ const RETRY_BYTES: usize = PAGE_SIZE / 16;
 
 /// Whether a change to a leaf is a reason to try merging it.
 #[inline]
-pub(crate) fn is_worth_merging(before: &Header, after: &Header) -> bool {
+pub fn is_worth_merging(before: &Header, after: &Header) -> bool {
     after.used().div_ceil(RETRY_BYTES) < before.used().div_ceil(RETRY_BYTES) && is_underfull(after)
 }
 
@@ -50,29 +49,41 @@ enum Progress {
     AtRoot,
 }
 
-impl BTree {
-    /// Merges nodes on the way to `key` until none of them can be merged.
+impl Trunk {
+    /// Merges nodes on the way to `key` until none of them can be merged, and tells whether any was.
+    /// `before_free` is called while a node that is about to be freed is latched, and its parent too.
     #[inline(never)]
-    pub(crate) fn merge_around(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {
-        let mut level = 0;
+    pub fn merge_around(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        before_free: &dyn Fn(),
+    ) -> Result<bool> {
+        let (mut level, mut has_merged) = (self.floor, false);
         loop {
-            match retry(|| self.try_merge(step, key, level))? {
+            match retry(|| self.try_merge(step, key, level, before_free))? {
                 // Merging inner nodes gives the nodes below them new siblings.
-                Progress::FreedPage => level = 0,
+                Progress::FreedPage => (level, has_merged) = (self.floor, true),
                 Progress::GoUp => level += 1,
-                Progress::AtRoot => return Ok(()),
+                Progress::AtRoot => return Ok(has_merged),
             }
         }
     }
 
-    fn try_merge(&self, step: &Step<'_>, key: &[u8], level: u8) -> Attempt<Progress> {
+    fn try_merge(
+        &self,
+        step: &Step<'_>,
+        key: &[u8],
+        level: u8,
+        before_free: &dyn Fn(),
+    ) -> Attempt<Progress> {
         let Path { node, parent } = self.path_to(key, level)?;
         node.page.validate()?;
         let Some((parent, index)) = parent else {
-            if node.header.is_leaf() || node.header.count() > 0 {
+            if node.header.level <= self.floor || node.header.count() > 0 {
                 return Ok(Progress::AtRoot);
             }
-            return lower_root(&self.fingers, step, node).map(|()| Progress::FreedPage);
+            return lower_root(before_free, step, node).map(|()| Progress::FreedPage);
         };
         if !is_underfull(&node.header) {
             return Ok(Progress::GoUp);
@@ -80,7 +91,7 @@ impl BTree {
         if index > 0 {
             let left = parent.child(index - 1, Access::Lines)?;
             if fit_together(&left.header, &node.header) {
-                return merge(&self.fingers, step, parent, index - 1, left, node)
+                return merge(before_free, step, parent, index - 1, left, node)
                     .map(|()| Progress::FreedPage);
             }
             left.page.validate()?;
@@ -88,7 +99,7 @@ impl BTree {
         if index < parent.header.count() {
             let right = parent.child(index + 1, Access::Lines)?;
             if fit_together(&node.header, &right.header) {
-                return merge(&self.fingers, step, parent, index, node, right)
+                return merge(before_free, step, parent, index, node, right)
                     .map(|()| Progress::FreedPage);
             }
             right.page.validate()?;
@@ -99,7 +110,7 @@ impl BTree {
 
 /// Merges the children on both sides of separator `index` into the left one.
 fn merge<'a>(
-    fingers: &Fingers,
+    before_free: &dyn Fn(),
     step: &'a Step<'a>,
     parent: Node<'a>,
     index: usize,
@@ -113,7 +124,7 @@ fn merge<'a>(
     let (mut left, right) = (left.upgrade(step)?, right.upgrade(step)?);
     let merged = join(&left.image()?, &right.image()?).map_err(|flaw| right.page.damage(flaw))?;
     let mut parent = parent.upgrade(step)?;
-    fingers.end_all();
+    before_free();
     parent.remove_child(separator);
     merged.install(&mut left.page);
     Ok(right.page.free()?)
@@ -130,11 +141,11 @@ fn join(left: &Image, right: &Image) -> std::result::Result<Image, Flaw> {
     merged.extend(right, 0..right.header.count()).map(|()| merged)
 }
 
-fn lower_root<'a>(fingers: &Fingers, step: &'a Step<'a>, root: Node<'a>) -> Attempt<()> {
+fn lower_root<'a>(before_free: &dyn Fn(), step: &'a Step<'a>, root: Node<'a>) -> Attempt<()> {
     let child = root.child(0, Access::Whole)?.upgrade(step)?;
     let image = child.image()?;
     let mut root = root.upgrade(step)?;
-    fingers.end_all();
+    before_free();
     image.install(&mut root.page);
     Ok(child.page.free()?)
 }

@@ -10,12 +10,12 @@ use std::ops::Deref;
 use tercet_access::MAX_KEY_LEN;
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Result, Step, retry};
 
-use crate::BTree;
+use crate::Trunk;
 use crate::image::Image;
 use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
-use crate::tree::Path;
+use crate::trunk::Path;
 
 /// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
 const WORTHWHILE_SAVING: usize = PAGE_SIZE / 16;
@@ -27,13 +27,11 @@ struct Want {
     size: usize,
 }
 
-impl BTree {
-    /// Compacts or splits one node on the way to `key`, whose leaf had no room for `size` bytes.
+impl Trunk {
+    /// Compacts or splits one node on the way to `key`, whose node on the floor had no room for `size` bytes.
     #[inline(never)]
-    pub(crate) fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
-        // In a damaged tree the finger may be on another leaf, which would never get its room.
-        self.fingers.own().lift();
-        let mut next = Some(Want { level: 0, size });
+    pub fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
+        let mut next = Some(Want { level: self.floor, size });
         while let Some(want) = next {
             next = retry(|| self.try_make_room(step, key, want))?;
         }
@@ -194,7 +192,7 @@ fn separator_suffix(full: &Image, cut: usize) -> &[u8] {
 }
 
 /// The shortest start of `high` that sorts after `low`.
-fn shortest_above<'k>(low: &[u8], high: &'k [u8]) -> &'k [u8] {
+pub fn shortest_above<'k>(low: &[u8], high: &'k [u8]) -> &'k [u8] {
     high.get(..=shared_len(low, high)).unwrap_or(high)
 }
 

@@ -1,0 +1,44 @@
+//! Slotted nodes, and the [`Trunk`] of a tree that is made of them, under optimistic lock coupling.
+//!
+//! The B+-tree is nodes all the way down. SPTree has them as its top layer, over pages of its own.
+//!
+//! Readers latch nothing. A writer reads its way down like them, then upgrades the nodes that it
+//! changes, at most three. An upgrade never waits, so nothing can deadlock: it fails, and the call
+//! starts over at the root. A node's fence keys say which keys it is for, so there are no sibling links.
+//!
+//! | module | its job |
+//! |---|---|
+//! | `layout` | the bytes of a node |
+//! | `node`, `latched` | searching a node, and changing it in place |
+//! | `image` | a checked private copy of a node, to build others from |
+//! | `trunk` | the root, and descents from it |
+//! | `split`, `merge` | growing and shrinking |
+//! | `scan`, `lanes` | the descents for many keys |
+//! | `inspect`, `dismantle` | the walks over all nodes |
+
+#![forbid(unsafe_code)]
+
+mod dismantle;
+mod image;
+mod inspect;
+pub mod lanes;
+mod latched;
+mod layout;
+mod merge;
+mod node;
+pub mod scan;
+mod split;
+mod trunk;
+
+pub use dismantle::Pruned;
+pub use image::Image;
+pub use inspect::{Bottom, Census};
+pub use latched::Latched;
+pub use layout::{
+    CHILDREN, Flaw, Header, MAX_INLINE_LEN, Record, Room, Slot, Tag, Value, entry_size, head_of,
+    shared_len,
+};
+pub use merge::is_worth_merging;
+pub use node::{Node, Probe};
+pub use split::shortest_above;
+pub use trunk::Trunk;
