@@ -1,0 +1,238 @@
+//! The tree: its root page, and the calls that read or patch one key.
+
+use std::sync::Arc;
+
+use tercet_access::{
+    AccessMethod, Answers, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+};
+use tercet_bufmgr::{
+    Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
+};
+use tercet_nodes::{MAX_INLINE_LEN, Trunk};
+use tercet_records::Hasher;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::entry::{Entry, Kind, Spot};
+use crate::key::Key;
+use crate::leaf::{self, Blueprint, bucket_at};
+use crate::middle::{Draft, LEAVES, Middle, Mnode, Sketch};
+
+const MAGIC: [u8; 8] = *b"sptree01";
+
+/// The root page, which never changes and is read only to open the tree.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Root {
+    magic: [u8; 8],
+    seed: U64,
+    /// The root of the top layer.
+    top: U32,
+}
+
+const _: () = assert!(size_of::<Root>() == 20);
+
+/// An ordered index. All its calls are those of [`AccessMethod`].
+pub struct SpTree {
+    root: PageId,
+    pub(crate) top: Trunk,
+    pub(crate) hasher: Hasher,
+    pub(crate) overflow: Overflow,
+}
+
+/// What a call did itself, or the large value that it must go on with.
+enum Outcome<T> {
+    Done(T),
+    Overflow(OverflowHandle),
+}
+
+impl SpTree {
+    /// Creates an empty tree, of three pages, that hashes its keys with `seed`.
+    ///
+    /// # Errors
+    /// If the pages cannot be allocated.
+    pub fn create(manager: Arc<BufferManager>, step: &Step<'_>, seed: u64) -> Result<Self> {
+        let hasher = Hasher::new(seed);
+        let nothing = Blueprint::for_new_leaf(&hasher, &[]);
+        let mut middle = step.allocate()?;
+        Draft { mnodes: vec![Sketch::new(&[], &nothing)], upper: &[] }.install(&mut middle);
+        let top = Trunk::plant(step, Some(middle.id()))?;
+        let mut root = step.allocate()?;
+        root.set(0, &Root { magic: MAGIC, seed: seed.into(), top: top.get().into() });
+        Ok(Self::new(manager, root.id(), top, hasher))
+    }
+
+    /// Opens the tree whose [root](AccessMethod::root) is `root`.
+    ///
+    /// # Errors
+    /// If that page cannot be read, or is not the root of an SPTree.
+    pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
+        let stored: Root = retry(|| {
+            let page = manager.read_by_id(root, Access::Lines)?;
+            let stored = page.get(0);
+            page.validate().map(|()| stored)
+        })?;
+        match PageId::new(stored.top.get()).filter(|_| stored.magic == MAGIC) {
+            Some(top) => Ok(Self::new(manager, root, top, Hasher::new(stored.seed.get()))),
+            None => Err(manager.damage(root, "it is not the root of an SPTree")),
+        }
+    }
+
+    fn new(manager: Arc<BufferManager>, root: PageId, top: PageId, hasher: Hasher) -> Self {
+        let overflow = Overflow::new(Arc::clone(&manager), root);
+        Self { root, top: Trunk::without_leaves(manager, top), hasher, overflow }
+    }
+
+    #[inline(always)]
+    pub(crate) fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        Key::new(&self.hasher, bytes)
+    }
+
+    #[inline(always)]
+    pub(crate) fn middle_for(&self, key: &Key<'_>) -> Attempt<Middle<'_>> {
+        let (parent, index) = self.top.lowest_node(|node| node.route(key.bytes))?;
+        Middle::below(&parent, index, key.middle_access())
+    }
+
+    /// The key's newest record, and its page, which the caller validates.
+    #[inline(always)]
+    fn locate(&self, key: &Key<'_>) -> Attempt<Option<(ReadGuard<'_>, Spot)>> {
+        let middle = self.middle_for(key)?;
+        let (index, place) = middle.route(key.bytes)?;
+        place.prefetch_state(&middle.page, index);
+        if !place.may_have(&middle.page, key) {
+            return middle.page.validate().map(|()| None);
+        }
+        middle.page.prefetch_child(LEAVES, index, [bucket_at(key.bucket(place.buckets()))]);
+        let mnode = middle.trust(Mnode::read(&middle.page, index, place))?;
+        match middle.trust(mnode.find(&middle.page, key))? {
+            Some(spot) if spot.kind == Kind::Tombstone => {
+                return middle.page.validate().map(|()| None);
+            }
+            Some(spot) => return Ok(Some((middle.page, spot))),
+            None => {}
+        }
+        let Some(page) = middle.leaf(&mnode, Access::Lines)? else { return Ok(None) };
+        match leaf::find(&page, place.buckets(), key).map_err(|flaw| page.reject(flaw))? {
+            Some(found) => Ok(Some((page, found.spot))),
+            None => page.validate().map(|()| None),
+        }
+    }
+
+    /// Appends `part` of the key's value to `out`, if its record holds it, and gives its length.
+    fn look_up(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Outcome<Option<usize>>> {
+        let (key, start) = (self.key(key), out.len());
+        retry(|| {
+            out.truncate(start);
+            let Some((page, spot)) = self.locate(&key)? else { return Ok(Outcome::Done(None)) };
+            let outcome = spot.handle(&page).map(Outcome::Overflow).unwrap_or_else(|| {
+                let (value, part) = (spot.value(), part.within(spot.value().len()));
+                page.append_to(value.start + part.start, part.len(), out);
+                Outcome::Done(Some(value.len()))
+            });
+            page.validate().map(|()| outcome)
+        })
+    }
+
+    /// Appends `part` of a value that was just seen to be large, and gives its length.
+    pub(crate) fn get_large(
+        &self,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        let pin = self.overflow.pin(key);
+        match self.look_up(key, part, out)? {
+            Outcome::Done(len) => Ok(len),
+            Outcome::Overflow(handle) => {
+                pin.read(&handle, part, out).map(|()| Some(handle.value_len()))
+            }
+        }
+    }
+
+    fn try_patch(
+        &self,
+        step: &Step<'_>,
+        key: &Key<'_>,
+        offset: usize,
+        bytes: &[u8],
+    ) -> Attempt<Outcome<Patched>> {
+        let Some((page, spot)) = self.locate(key)? else {
+            return Ok(Outcome::Done(Patched::Absent));
+        };
+        let outcome = match (spot.handle(&page), spot.value()) {
+            (Some(handle), _) => Outcome::Overflow(handle),
+            (None, value) if offset.saturating_add(bytes.len()) > value.len() => {
+                Outcome::Done(Patched::TooShort { value_len: value.len() })
+            }
+            (None, value) => {
+                page.overwrite(step, value.start + offset, bytes)?;
+                return Ok(Outcome::Done(Patched::Done));
+            }
+        };
+        page.validate().map(|()| outcome)
+    }
+}
+
+impl AccessMethod for SpTree {
+    fn root(&self) -> PageId {
+        self.root
+    }
+
+    fn is_ordered(&self) -> bool {
+        true
+    }
+
+    fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
+        out.clear();
+        match self.look_up(key, part, out)? {
+            Outcome::Done(len) => Ok(len),
+            Outcome::Overflow(handle) if part.len == 0 => Ok(Some(handle.value_len())),
+            Outcome::Overflow(_) => self.get_large(key, part, out),
+        }
+    }
+
+    fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
+        self.answer(keys, answers)
+    }
+
+    fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
+        if key.len() > MAX_KEY_LEN {
+            return Err(Error::Exhausted("a key is past the limit of 2,048 bytes"));
+        }
+        let is_large = key.len() + value.len() > MAX_INLINE_LEN;
+        match is_large.then(|| self.overflow.write(step, value)).transpose()? {
+            Some(handle) => self.write(step, &Entry::large(key, &handle)),
+            None => self.write(step, &Entry::inline(key, value)),
+        }
+    }
+
+    fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched> {
+        let hashed = self.key(key);
+        match retry(|| self.try_patch(step, &hashed, offset, bytes))? {
+            Outcome::Done(patched) => Ok(patched),
+            // No other write to this key runs, so the handle stays the key's.
+            Outcome::Overflow(handle) => self.overflow.patch(step, key, &handle, offset, bytes),
+        }
+    }
+
+    fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {
+        if key.len() > MAX_KEY_LEN { Ok(()) } else { self.write(step, &Entry::tombstone(key)) }
+    }
+
+    fn scan(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool> {
+        self.scan_batch(scan, rows)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
+        self.prefetch_paths(keys, for_writing)
+    }
+
+    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+        self.free_some_pages(step)
+    }
+
+    fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {
+        self.inspect_all(visit)
+    }
+}
