@@ -8,6 +8,7 @@ use tercet_access::AccessMethod;
 use tercet_btree::BTree;
 use tercet_bufmgr::{BufferManager, PageId, Step};
 use tercet_plushtable::{Partitioning, PlushTable};
+use tercet_sptree::SpTree;
 
 use crate::Error;
 
@@ -22,11 +23,13 @@ pub enum Index {
     Plush = 2,
     /// Plush, partitioned by range: ordered, for keys of exactly 8 bytes.
     PlushRange = 3,
+    /// SPTree: ordered, with a filter and a write buffer for each leaf.
+    SpTree = 7,
 }
 
 impl Index {
     /// Every kind of index.
-    pub const ALL: &[Self] = &[Self::BTree, Self::Plush, Self::PlushRange];
+    pub const ALL: &[Self] = &[Self::BTree, Self::Plush, Self::PlushRange, Self::SpTree];
 
     /// The name on the command line, which [`FromStr`] reads.
     pub fn name(self) -> &'static str {
@@ -34,6 +37,7 @@ impl Index {
             Self::BTree => "btree",
             Self::Plush => "plush",
             Self::PlushRange => "plush-range",
+            Self::SpTree => "sptree",
         }
     }
 
@@ -73,6 +77,7 @@ impl Index {
             Self::PlushRange => {
                 Box::new(PlushTable::create(pages, step, Partitioning::Range, seed)?)
             }
+            Self::SpTree => Box::new(SpTree::create(pages, step, seed)?),
         })
     }
 
@@ -85,6 +90,7 @@ impl Index {
         Ok(match self {
             Self::BTree => Box::new(BTree::open(pages, root)?),
             Self::Plush | Self::PlushRange => Box::new(PlushTable::open(pages, root)?),
+            Self::SpTree => Box::new(SpTree::open(pages, root)?),
         })
     }
 }
