@@ -2,10 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
-use tercet_access::Shape;
 use tercet_access::conformance::{Checked, Setup, Subject, random_bytes, seeded};
+use tercet_access::{AccessMethod, Shape};
 use tercet_btree::{BTree, MAX_INLINE_LEN};
-use tercet_bufmgr::PAGE_SIZE;
+use tercet_bufmgr::{Access, PAGE_SIZE};
+use tercet_nodes::{CHILDREN, Node};
 
 fn tree() -> Checked<BTree> {
     let setup = Setup { dram: 64 << 20, ..Setup::NO_PMEM };
@@ -158,4 +159,46 @@ fn overwrites_of_changing_length_reuse_their_room() {
     }
     let fill = fill(&tree.verify());
     assert!(fill >= 40, "{fill}%");
+}
+
+#[test]
+fn a_bulk_load_leaves_leaves_at_least_95_percent_full() {
+    let kinds: [fn(u64) -> Vec<u8>; 5] = [
+        |number| number.to_be_bytes().to_vec(),
+        |number| (number * 0x0000_3779_b97f_4a7c).to_be_bytes().to_vec(),
+        |number| format!("user{number:012}").into_bytes(),
+        |number| format!("user{:019}", number * 7_046_029_254_386).into_bytes(),
+        |number| format!("{:06}/some/path/{:03}", number / 50, number % 50).into_bytes(),
+    ];
+    for key in kinds {
+        for (count, value_len) in [(120_000, 0), (80_000, 8), (20_000, 100), (4000, 500)] {
+            let mut tree = tree();
+            (0..count).for_each(|number| tree.put(&key(number), &vec![7; value_len]));
+            let fill = fill(&tree.rig.inspect());
+            println!("{fill}% with keys like {} and values of {value_len}", key(1).escape_ascii());
+            assert!(fill >= 95);
+        }
+    }
+}
+
+#[test]
+fn a_bulk_load_leaves_inner_nodes_at_least_95_percent_full() {
+    // An inner node holds about a hundred of these separators, and fewer while it has no prefix.
+    let key = |number: u64| format!("{:-<30}{:05}{:-<100}{number:06}", "", number / 20, "");
+    let mut tree = tree();
+    (0..9000).for_each(|number| tree.put(key(number).as_bytes(), &[0; 5000]));
+    tree.verify();
+
+    let mut pages = Vec::new();
+    tree.rig.index.inspect(&mut |id| pages.push(id)).unwrap();
+    let header = |id| {
+        let page = tree.rig.manager.read_by_id(id, Access::Whole).unwrap();
+        Node::new(page).unwrap().header
+    };
+    let inner: Vec<_> = pages.into_iter().map(header).filter(|node| !node.is_leaf()).collect();
+    // The root comes first, and the last few nodes are still being filled.
+    let behind = &inner[1..inner.len() - 3];
+    let room = behind.len() * CHILDREN.offset_of(0);
+    let fill = 100 * behind.iter().map(|node| node.used()).sum::<usize>() / room;
+    assert!(behind.len() > 15 && fill >= 95, "{fill}% in {} nodes", behind.len());
 }

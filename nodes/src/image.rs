@@ -118,8 +118,20 @@ impl Image {
         part.extend(self, records).map(|()| part)
     }
 
+    /// A node that ends at `upper`, with this one's records and the first `count` of its right sibling's.
+    pub(crate) fn join(&self, right: &Self, count: usize, upper: &[u8]) -> Result<Self, Flaw> {
+        if self.upper().is_empty() || self.upper() != right.lower() {
+            return Err("the lower fence is not the left sibling's upper fence");
+        }
+        let mut joined = self.part(self.lower(), 0..self.header.count(), upper)?;
+        if !joined.header.is_leaf() {
+            joined.push_separator(right.lower())?;
+        }
+        joined.extend(right, 0..count).map(|()| joined)
+    }
+
     /// Appends `records` of another node, and the children around them.
-    pub(crate) fn extend(&mut self, source: &Self, records: Range<usize>) -> Result<(), Flaw> {
+    fn extend(&mut self, source: &Self, records: Range<usize>) -> Result<(), Flaw> {
         let first = self.header.count();
         for index in records.clone() {
             self.push(source.prefix(), source.suffix(index), source.value(index))?;

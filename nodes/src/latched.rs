@@ -71,6 +71,13 @@ impl Latched<'_> {
         self.insert(index, suffix, Value::EMPTY);
     }
 
+    /// Puts another separator between the same children. There must be free room for it.
+    pub(crate) fn replace_separator(&mut self, old: Record, suffix: &[u8]) {
+        self.write_record(old.index, suffix, Value::EMPTY);
+        self.header.abandon(old.bytes().len());
+        self.set_count(self.header.count(), old.index);
+    }
+
     /// Removes a separator, and the child to its right.
     pub fn remove_child(&mut self, separator: Record) {
         let count = self.header.count();

@@ -226,13 +226,16 @@ impl Header {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Trend {
-    /// How many inserts in a row have followed the one before.
+    /// How many inserts in a row have followed the one before, or [`Self::AT_TREE_END`].
     run: u8,
     /// The index just past the last insert.
     next: U16,
 }
 
 impl Trend {
+    /// The run began at the right edge of the tree, as that of a bulk load does.
+    const AT_TREE_END: u8 = u8::MAX;
+
     /// Threads that draw from one sequence overtake each other a little, so near enough counts.
     #[inline]
     fn is_continued_by(self, index: usize) -> bool {
@@ -242,7 +245,7 @@ impl Trend {
     #[inline]
     pub(crate) fn note_insert(&mut self, index: usize) {
         let is_further = index >= self.next.into();
-        let continued = self.run.saturating_add(is_further.into());
+        let continued = self.run + u8::from(is_further & (self.run < Self::AT_TREE_END - 1));
         self.run = if self.is_continued_by(index) { continued } else { 0 };
         self.next = stored(index + 1);
     }
@@ -256,6 +259,14 @@ impl Trend {
     #[inline]
     pub(crate) fn note_removal(&mut self, index: usize) {
         self.shift((index < self.next.into()).into());
+    }
+
+    pub(crate) fn is_at_tree_end(self) -> bool {
+        self.run == Self::AT_TREE_END
+    }
+
+    pub(crate) fn note_tree_end(&mut self) {
+        self.run = Self::AT_TREE_END;
     }
 
     /// Whether an insert at `index`, among `count` records, continues a run too long for chance.

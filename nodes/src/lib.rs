@@ -12,7 +12,7 @@
 //! | `node`, `latched` | searching a node, and changing it in place |
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `trunk` | the root, and descents from it |
-//! | `split`, `merge` | growing and shrinking |
+//! | `split`, `top_up`, `merge` | growing and shrinking |
 //! | `scan`, `lanes` | the descents for many keys |
 //! | `inspect`, `dismantle` | the walks over all nodes |
 
@@ -28,6 +28,7 @@ mod merge;
 mod node;
 pub mod scan;
 mod split;
+mod top_up;
 mod trunk;
 
 pub use dismantle::Pruned;

@@ -1,8 +1,7 @@
 //! Merging underfull nodes, and taking levels off the tree.
 //!
 //! A node under a quarter full merges with a sibling, if the two leave an eighth of one node free:
-//! without that margin, one key that comes and goes could split and merge them every time. Records
-//! are never moved between nodes that stay. A root with one child takes that child's place.
+//! without that margin, one key that comes and goes could split and merge them every time. A root with one child takes that child's place.
 
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, Step, retry};
 
@@ -122,7 +121,7 @@ fn merge<'a>(
     }
     let separator = parent.record(index)?;
     let (mut left, right) = (left.upgrade(step)?, right.upgrade(step)?);
-    let merged = join(&left.image()?, &right.image()?).map_err(|flaw| right.page.damage(flaw))?;
+    let merged = joined(&left.image()?, &right.image()?).map_err(|flaw| right.page.damage(flaw))?;
     let mut parent = parent.upgrade(step)?;
     before_free();
     parent.remove_child(separator);
@@ -130,15 +129,8 @@ fn merge<'a>(
     Ok(right.page.free()?)
 }
 
-fn join(left: &Image, right: &Image) -> std::result::Result<Image, Flaw> {
-    if left.upper().is_empty() || left.upper() != right.lower() {
-        return Err("the lower fence is not the left sibling's upper fence");
-    }
-    let mut merged = left.part(left.lower(), 0..left.header.count(), right.upper())?;
-    if !merged.header.is_leaf() {
-        merged.push_separator(right.lower())?;
-    }
-    merged.extend(right, 0..right.header.count()).map(|()| merged)
+fn joined(left: &Image, right: &Image) -> std::result::Result<Image, Flaw> {
+    left.join(right, right.header.count(), right.upper())
 }
 
 fn lower_root<'a>(before_free: &dyn Fn(), step: &'a Step<'a>, root: Node<'a>) -> Attempt<()> {

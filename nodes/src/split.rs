@@ -15,6 +15,7 @@ use crate::image::Image;
 use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
+use crate::top_up::top_up;
 use crate::trunk::Path;
 
 /// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
@@ -60,7 +61,16 @@ impl Trunk {
             compact.install(&mut node.page);
             return Ok(None);
         }
-        let halves = halve(&image, key, position).map_err(damage)?;
+        let (trend, count) = (image.header.trend, image.header.count());
+        let is_loading = trend.is_ascending_at(position, count)
+            && (trend.is_at_tree_end() || image.upper().is_empty());
+        if let Some((parent, index)) = parent.as_ref().filter(|_| is_loading)
+            && top_up(step, parent, *index, &mut node, &image, position)?
+        {
+            return Ok(None);
+        }
+        let halves =
+            halve(&image, key, position, is_loading).map_err(|flaw| node.page.damage(flaw))?;
         match parent {
             Some((parent, index)) => split_child(step, parent, index, node, &halves),
             None => Ok(split_root(step, node, &halves).map(|()| None)?),
@@ -110,7 +120,12 @@ fn split_root(step: &Step<'_>, mut root: Latched<'_>, halves: &[Image; 2]) -> Re
 }
 
 /// The two nodes that a full one becomes, when `key` is to be inserted at `position`.
-fn halve(full: &Image, key: &[u8], position: usize) -> std::result::Result<[Image; 2], Flaw> {
+fn halve(
+    full: &Image,
+    key: &[u8],
+    position: usize,
+    is_loading: bool,
+) -> std::result::Result<[Image; 2], Flaw> {
     let (header, count) = (&full.header, full.header.count());
     if count < 2 {
         return Err("the node is full with fewer than two records");
@@ -125,10 +140,16 @@ fn halve(full: &Image, key: &[u8], position: usize) -> std::result::Result<[Imag
     let first_right = cut + usize::from(!header.is_leaf());
     let mut left = full.part(full.lower(), 0..cut, &separator)?;
     let mut right = full.part(&separator, first_right..count, full.upper())?;
+    let mut trend = header.trend;
+    if is_loading {
+        trend.note_tree_end();
+        // A load that stays in the left half for now will come to the right one.
+        right.header.trend.note_tree_end();
+    }
     if left.covers(key) {
-        left.header.trend = header.trend;
+        left.header.trend = trend;
     } else {
-        right.header.trend = header.trend;
+        right.header.trend = trend;
         right.header.trend.shift(first_right);
     }
     Ok([left, right])
@@ -197,7 +218,7 @@ pub fn shortest_above<'k>(low: &[u8], high: &'k [u8]) -> &'k [u8] {
 }
 
 /// A whole key, on the stack.
-struct Separator {
+pub(crate) struct Separator {
     bytes: [u8; MAX_KEY_LEN],
     len: usize,
 }
@@ -210,7 +231,8 @@ impl Separator {
         separator
     }
 
-    fn before(full: &Image, cut: usize) -> Self {
+    /// The separator between records `cut - 1` and `cut`.
+    pub(crate) fn before(full: &Image, cut: usize) -> Self {
         Self::new(full.prefix(), separator_suffix(full, cut))
     }
 }
