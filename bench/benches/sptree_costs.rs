@@ -96,9 +96,10 @@ fn absent() -> Range<u64> {
 /// Grows both trees to `times` DRAM in keys and values. At 2.5 times, the pages of 16-byte records
 /// are five times DRAM. Leaves split in waves, so the figures rise and fall on the way.
 fn over_pmem(value_len: usize) -> Result {
-    println!("Values of {value_len} bytes, 16 MiB of DRAM, emulated PMem with no delay, log included");
-    let options =
-        Database::builder().dram(DRAM).pmem_size(512 * MIB).pmem_mode(PmemMode::Emulated);
+    println!(
+        "Values of {value_len} bytes, 16 MiB of DRAM, emulated PMem with no delay, log included"
+    );
+    let options = Database::builder().dram(DRAM).pmem_size(512 * MIB).pmem_mode(PmemMode::Emulated);
     let benches = [Bench::new(&options, INDEXES[0])?, Bench::new(&options, INDEXES[1])?];
     let mut loaded = 0;
     for times in [2.5, 4.0, 5.0, 6.0] {
@@ -171,7 +172,10 @@ fn in_dram() -> Result {
             ("absent", get(absent(), 1)?),
             ("present", get(0..RECORDS, 1)?),
             ("in batches", get(0..RECORDS, 64)?),
-            ("scan of 50", bench.measure(any, SCANS, || (0..SCANS).try_for_each(|at| scan(at, 50)))?),
+            (
+                "scan of 50",
+                bench.measure(any, SCANS, || (0..SCANS).try_for_each(|at| scan(at, 50)))?,
+            ),
             ("overwrite", bench.put(0..RECORDS / 2, 8)?),
             ("append", bench.measure(any, RECORDS, || Ok((0..RECORDS).try_for_each(append)?))?),
         ];

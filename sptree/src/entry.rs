@@ -205,10 +205,18 @@ pub(crate) fn walk<'e>(
     Ok(())
 }
 
+/// A key's first bytes, as a number that sorts as they do.
+#[inline(always)]
+pub(crate) fn long_head_of(key: &[u8]) -> u64 {
+    match key.first_chunk() {
+        Some(&first) => u64::from_be_bytes(first),
+        None => key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place)).sum(),
+    }
+}
+
 /// A record on its way through a sort.
 #[derive(Clone, Copy)]
 pub(crate) struct Ranked<'e> {
-    /// The key's first bytes, as a number that sorts as they do.
     head: u64,
     /// Greater for a record that was written later. For one of a leaf, this is where it lies.
     pub(crate) age: usize,
@@ -218,13 +226,7 @@ pub(crate) struct Ranked<'e> {
 impl<'e> Ranked<'e> {
     #[inline(always)]
     pub(crate) fn new(entry: Entry<'e>, age: usize) -> Self {
-        let head = match entry.key.first_chunk() {
-            Some(&first) => u64::from_be_bytes(first),
-            None => {
-                entry.key.iter().zip(1..).map(|(&byte, at)| u64::from(byte) << (64 - 8 * at)).sum()
-            }
-        };
-        Self { head, age, entry }
+        Self { head: long_head_of(entry.key), age, entry }
     }
 
     #[inline(always)]

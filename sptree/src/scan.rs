@@ -1,7 +1,8 @@
 //! What a [scan](tercet_nodes::scan) does in one Mnode and its leaf, in either direction.
 //!
 //! A scan writes nothing. It copies out the *loose* records, which are the leaf's tail and the buffer,
-//! sorts those within its bounds, and merges them with the leaf's order as it goes.
+//! sorts those within its bounds, and merges them with the leaf's order as it goes. One that wants
+//! few rows draws a fence of its own just beyond them, and so has few to sort.
 
 use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
@@ -12,7 +13,7 @@ use tercet_access::{Part, Rows, Scan};
 use tercet_bufmgr::{Access, Attempt, Page, Result, retry};
 use tercet_nodes::scan::{Stop, contains, first_child};
 
-use crate::entry::{Kind, Ranked, Spot, sort_newest, walk};
+use crate::entry::{Kind, Ranked, Spot, long_head_of, sort_newest, walk};
 use crate::leaf::Header;
 use crate::middle::{LEAVES, Middle};
 use crate::{Sound, SpTree, ensure};
@@ -22,6 +23,9 @@ const READ_AHEAD: usize = 32;
 
 /// How many records ahead of the one that it copies a scan asks the CPU for.
 const ROWS_IN_FLIGHT: usize = 16;
+
+/// How many records more than it wants a scan takes of a leaf's order, as some may be dead or hidden.
+const SPARE_ROWS: usize = 8;
 
 /// The bytes that are copied out for one leaf. They are kept for the next.
 #[derive(Default)]
@@ -76,17 +80,25 @@ impl SpTree {
         // The middle page is done with: it changes with every write to any of its leaves.
         let damage = |flaw| middle.page.damage(flaw);
 
-        let mut sorted = Sorted { leaf: None, ranks: 0..0 };
-        let mut loose = Vec::new();
+        let (mut sorted, mut loose, mut near) =
+            (Sorted { leaf: None, ranks: 0..0 }, Vec::new(), *scan);
         if let Some(page) = &leaf {
             let reject = |flaw| page.reject(flaw);
             let header = Header::read(page, mnode.place.buckets()).map_err(reject)?;
             page.approach(header.order());
             page.append_to(header.tail().start, header.tail().len(), tail);
-            sorted = Sorted::within(page, header, scan).map_err(reject)?;
-            collect(tail, scan, &mut loose).map_err(reject)?;
+            let reach = (enough - rows.len()).saturating_add(SPARE_ROWS);
+            let is_cut_short;
+            (sorted, is_cut_short) =
+                Sorted::within(page, header, scan, reach, fence).map_err(reject)?;
+            match scan.direction {
+                Forward if is_cut_short => near.upper = Excluded(fence),
+                Backward if is_cut_short => near.lower = Included(fence),
+                _ => {}
+            }
+            collect(tail, &near, &mut loose).map_err(reject)?;
         }
-        collect(buffer, scan, &mut loose).map_err(damage)?;
+        collect(buffer, &near, &mut loose).map_err(damage)?;
         sort_newest(&mut loose);
 
         let merged = match scan.direction {
@@ -140,8 +152,13 @@ fn last_mnode(middle: &Middle<'_>, upper: Bound<&[u8]>) -> Attempt<usize> {
 
 /// Appends those of the records in `bytes` that are live and within the scan's bounds.
 fn collect<'s>(bytes: &'s [u8], scan: &Scan<'_>, loose: &mut Vec<Ranked<'s>>) -> Sound<()> {
+    let head_of = |bound: Bound<&[u8]>, unbounded| match bound {
+        Included(key) | Excluded(key) => long_head_of(key),
+        Unbounded => unbounded,
+    };
+    let heads = head_of(scan.lower, 0)..=head_of(scan.upper, u64::MAX);
     walk(bytes, 0, |spot, entry| {
-        if !spot.is_dead && contains(scan, entry.key) {
+        if heads.contains(&long_head_of(entry.key)) && !spot.is_dead && contains(scan, entry.key) {
             loose.push(Ranked::new(entry, 0));
         }
     })
@@ -154,34 +171,41 @@ struct Sorted<'p, 'a> {
 }
 
 impl<'p, 'a> Sorted<'p, 'a> {
-    fn within(page: &'p Page<'a>, header: Header, scan: &Scan<'_>) -> Sound<Self> {
-        // The first rank from `start` on whose key is above `key`, or with `at_too` is not below it.
-        let first_past = |mut start: usize, key: &[u8], at_too: bool| -> Sound<usize> {
-            let mut end = header.sorted();
-            while start < end {
-                let rank = start.midpoint(end);
-                for next in [start.midpoint(rank), rank.midpoint(end)] {
-                    page.prefetch(header.place_of(page, next));
-                }
-                match Spot::read(page, header.place_of(page, rank))?.compare(page, key) {
-                    Ordering::Greater => end = rank,
-                    Ordering::Equal if at_too => end = rank,
-                    _ => start = rank + 1,
-                }
-            }
-            Ok(start)
+    /// The records within the scan's bounds. If they are more than `reach`, this takes only the nearest,
+    /// replaces `fence` by the key that parts those from the rest, and tells that it has.
+    fn within(
+        page: &'p Page<'a>,
+        header: Header,
+        scan: &Scan<'_>,
+        reach: usize,
+        fence: &mut Vec<u8>,
+    ) -> Sound<(Self, bool)> {
+        let start = |ranks: Range<usize>| match scan.lower {
+            Included(key) => first_past(page, &header, ranks, key, Ordering::is_ge),
+            Excluded(key) => first_past(page, &header, ranks, key, Ordering::is_gt),
+            Unbounded => Ok(ranks.start),
         };
-        let start = match scan.lower {
-            Included(key) | Excluded(key) => first_past(0, key, matches!(scan.lower, Included(_)))?,
-            Unbounded => 0,
+        let end = |ranks: Range<usize>| match scan.upper {
+            Included(key) => first_past(page, &header, ranks, key, Ordering::is_gt),
+            Excluded(key) => first_past(page, &header, ranks, key, Ordering::is_ge),
+            Unbounded => Ok(ranks.end),
         };
-        let end = match scan.upper {
-            Included(key) | Excluded(key) => {
-                first_past(start, key, matches!(scan.upper, Excluded(_)))?
-            }
-            Unbounded => header.sorted(),
+        let all = 0..header.sorted();
+        let (ranks, cut) = if scan.direction == Forward {
+            let start = start(all.clone())?;
+            let end = end(start..all.end.min(start.saturating_add(reach).saturating_add(1)))?;
+            if end - start > reach { (start..end - 1, Some(end - 1)) } else { (start..end, None) }
+        } else {
+            let end = end(all)?;
+            let start = start(end.saturating_sub(reach.saturating_add(1))..end)?;
+            if end - start > reach { (start + 1..end, Some(start + 1)) } else { (start..end, None) }
         };
-        Ok(Self { leaf: Some((page, header)), ranks: start..end })
+        if let Some(rank) = cut {
+            let key = Spot::read(page, header.place_of(page, rank))?.key();
+            fence.clear();
+            page.append_to(key.start, key.len(), fence);
+        }
+        Ok((Self { leaf: Some((page, header)), ranks }, cut.is_some()))
     }
 
     /// Asks the CPU for the record that is so many steps ahead.
@@ -206,6 +230,28 @@ impl<'p, 'a> Sorted<'p, 'a> {
         }
         Ok(None)
     }
+}
+
+/// The first of `ranks` whose key `is_past` the given one, by how it sorts against that; else their end.
+fn first_past(
+    page: &Page<'_>,
+    header: &Header,
+    Range { mut start, mut end }: Range<usize>,
+    key: &[u8],
+    is_past: impl Fn(Ordering) -> bool,
+) -> Sound<usize> {
+    while start < end {
+        let rank = start.midpoint(end);
+        for next in [start.midpoint(rank), (rank + 1).midpoint(end).min(end - 1)] {
+            page.prefetch(header.place_of(page, next));
+        }
+        if is_past(Spot::read(page, header.place_of(page, rank))?.compare(page, key)) {
+            end = rank;
+        } else {
+            start = rank + 1;
+        }
+    }
+    Ok(start)
 }
 
 /// Appends rows from both sources in the scan's order, and gives none if that uses them up. Of two

@@ -90,7 +90,10 @@ impl SpTree {
 
     #[inline(always)]
     pub(crate) fn middle_for(&self, key: &Key<'_>) -> Attempt<Middle<'_>> {
-        let (parent, index) = self.top.lowest_node(|node| node.route(key.bytes))?;
+        let (parent, index) = self.top.lowest_node(
+            #[inline(always)]
+            |node| node.route(key.bytes),
+        )?;
         Middle::below(&parent, index, key.middle_access())
     }
 

@@ -10,7 +10,9 @@ use tercet_records::{Block, Hasher};
 use zerocopy::little_endian::U16;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::{BUCKETS_AT, Bucket, Header, MAGIC, USUAL_SLOTS, bucket_at, buckets_for, stored};
+use super::{
+    BUCKETS_AT, Bucket, Header, MAGIC, SLOTS, USUAL_SLOTS, bucket_at, buckets_for, stored,
+};
 use crate::entry::{self, Entry, Kind, Ranked, walk};
 use crate::key::Key;
 use crate::{Sound, ensure};
@@ -19,8 +21,8 @@ use crate::{Sound, ensure};
 /// in DRAM, and a false positive costs only what every lookup would cost without them.
 const KEYS_PER_BLOCK: usize = 40;
 
-/// A leaf is sorted again once the changes are this fraction of its records, or else the least below.
-const ALLOWANCE_SHARE: usize = 5;
+/// A leaf is sorted again once the changes are this fraction of the records that it has room for.
+const ALLOWANCE_SHARE: usize = 6;
 const MIN_ALLOWANCE: usize = 12;
 
 const _: () = assert!(Load { records: 3, bytes: 3 * entry::MAX_SIZE }.weight() <= Load::CAPACITY);
@@ -116,8 +118,7 @@ impl Copied {
     /// Appends the live records: those of the order, and then those of the tail.
     pub(crate) fn live<'c>(&'c self, records: &mut Vec<Ranked<'c>>) -> Sound<()> {
         let (first, tail_at) = (records.len(), self.header.tail().start);
-        records
-            .reserve(self.order.len() + usize::from(self.header.changes).min(PAGE_SIZE / 16) + 32);
+        records.reserve(self.header.buckets() * SLOTS);
         let sorted = self.heap.get(..tail_at).unwrap_or_default();
         for &at in &self.order {
             let (spot, entry) = Entry::parse(sorted, at.into())?;
@@ -180,8 +181,9 @@ impl<'r> Blueprint<'r> {
     }
 
     fn new(hasher: &Hasher, records: &'r [Ranked<'r>], load: Load, buckets: usize) -> Self {
-        let free_slots = (buckets * USUAL_SLOTS).saturating_sub(load.records);
-        let allowance = (load.records / ALLOWANCE_SHARE).min(free_slots).max(MIN_ALLOWANCE);
+        let slots = buckets * USUAL_SLOTS;
+        let allowance =
+            (slots / ALLOWANCE_SHARE).min(slots.saturating_sub(load.records)).max(MIN_ALLOWANCE);
         let rows = (load.records + allowance).div_ceil(KEYS_PER_BLOCK).max(2);
         let keys: Vec<_> =
             records.iter().map(|record| Key::new(hasher, record.entry.key)).collect();
