@@ -27,7 +27,8 @@ impl BTree {
             scan,
             rows,
             |rest, rows| self.scan_leaf(rest, rows),
-            |key, out| self.get_large(key, Part::ALL, out),
+            &self.overflow,
+            |key, out| self.look_up(key, Part::ALL, out),
         )
     }
 

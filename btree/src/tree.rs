@@ -12,6 +12,7 @@ use tercet_access::{
 use tercet_bufmgr::{
     Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
 };
+use tercet_nodes::large::{self, Outcome};
 use tercet_nodes::{
     MAX_INLINE_LEN, Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging,
 };
@@ -23,12 +24,6 @@ pub struct BTree {
     pub(crate) trunk: Trunk,
     pub(crate) overflow: Overflow,
     pub(crate) fingers: Fingers,
-}
-
-/// What a call on a leaf did itself, or the large value that it must go on with.
-enum Outcome<T> {
-    Done(T),
-    Overflow(OverflowHandle),
 }
 
 /// What a put or a delete leaves to do once the leaf is released.
@@ -77,7 +72,12 @@ impl BTree {
     }
 
     /// Appends `part` of the key's value to `out`, if the leaf holds it, and gives its length.
-    fn look_up(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Outcome<Option<usize>>> {
+    pub(crate) fn look_up(
+        &self,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome<Option<usize>>> {
         let start = out.len();
         retry(|| {
             out.truncate(start);
@@ -94,22 +94,6 @@ impl BTree {
                 };
             leaf.page.validate().map(|()| outcome)
         })
-    }
-
-    /// Appends `part` of a value that was just seen to be large, and gives its length.
-    pub(crate) fn get_large(
-        &self,
-        key: &[u8],
-        part: Part,
-        out: &mut Vec<u8>,
-    ) -> Result<Option<usize>> {
-        let pin = self.overflow.pin(key);
-        match self.look_up(key, part, out)? {
-            Outcome::Done(len) => Ok(len),
-            Outcome::Overflow(handle) => {
-                pin.read(&handle, part, out).map(|()| Some(handle.value_len()))
-            }
-        }
     }
 
     /// Stores a record in its leaf, or tells how many bytes that must first make room for.
@@ -222,12 +206,7 @@ impl AccessMethod for BTree {
     }
 
     fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
-        out.clear();
-        match self.look_up(key, part, out)? {
-            Outcome::Done(len) => Ok(len),
-            Outcome::Overflow(handle) if part.len == 0 => Ok(Some(handle.value_len())),
-            Outcome::Overflow(_) => self.get_large(key, part, out),
-        }
+        large::get(&self.overflow, key, part, out, |out| self.look_up(key, part, out))
     }
 
     fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {

@@ -13,6 +13,7 @@
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `trunk` | the root, and descents from it |
 //! | `split`, `top_up`, `merge` | growing and shrinking |
+//! | `large` | reading a value that may be on overflow pages |
 //! | `scan`, `lanes` | the descents for many keys |
 //! | `inspect`, `dismantle` | the walks over all nodes |
 
@@ -22,6 +23,7 @@ mod dismantle;
 mod image;
 mod inspect;
 pub mod lanes;
+pub mod large;
 mod latched;
 mod layout;
 mod merge;

@@ -8,10 +8,11 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 
 use tercet_access::Direction::{Backward, Forward};
-use tercet_access::{Rows, Scan};
+use tercet_access::{Overflow, Part, Rows, Scan};
 use tercet_bufmgr::{Attempt, Result};
 
 use crate::Trunk;
+use crate::large::{self, Outcome};
 use crate::layout::Flaw;
 use crate::node::Node;
 
@@ -56,14 +57,15 @@ impl Stop {
 
 impl Trunk {
     /// Does an index's [`scan`](tercet_access::AccessMethod::scan). `scan_leaf` appends the rows of a
-    /// scan that its first leaf has, and `get_large` appends the value of a key, if it has one.
+    /// scan that its first leaf has, and `look_up` is the [lookup](crate::large) of a key's whole value.
     #[inline]
     pub fn scan(
         &self,
         scan: &Scan<'_>,
         rows: &mut Rows,
         mut scan_leaf: impl FnMut(&Scan<'_>, &mut Rows) -> Result<Stop>,
-        get_large: impl Fn(&[u8], &mut Vec<u8>) -> Result<Option<usize>>,
+        overflow: &Overflow,
+        look_up: impl Fn(&[u8], &mut Vec<u8>) -> Result<Outcome<Option<usize>>>,
     ) -> Result<bool> {
         rows.truncate(0);
         let mut resume: Option<Bound<Vec<u8>>> = None;
@@ -82,7 +84,7 @@ impl Trunk {
                 Stop::Fence(key) if scan.direction == Forward => Included(key),
                 Stop::Fence(key) => Excluded(key),
                 Stop::Overflow(key) => {
-                    push_large(&key, rows, &get_large).map(|()| Excluded(key))?
+                    push_large(&key, rows, overflow, &look_up).map(|()| Excluded(key))?
                 }
             });
         }
@@ -110,12 +112,13 @@ impl Trunk {
 fn push_large(
     key: &[u8],
     rows: &mut Rows,
-    get_large: impl Fn(&[u8], &mut Vec<u8>) -> Result<Option<usize>>,
+    overflow: &Overflow,
+    look_up: impl Fn(&[u8], &mut Vec<u8>) -> Result<Outcome<Option<usize>>>,
 ) -> Result<()> {
     let mut found = Ok(None);
     rows.push_with(key.len(), |out| {
         out.extend_from_slice(key);
-        found = get_large(key, out);
+        found = large::append(overflow, key, Part::ALL, out, |out| look_up(key, out));
     });
     if !matches!(found, Ok(Some(_))) {
         rows.truncate(rows.len() - 1);

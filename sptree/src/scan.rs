@@ -52,7 +52,9 @@ impl SpTree {
                     })
             })
         };
-        self.top.scan(scan, rows, scan_leaf, |key, out| self.get_large(key, Part::ALL, out))
+        self.top.scan(scan, rows, scan_leaf, &self.overflow, |key, out| {
+            self.look_up(key, Part::ALL, out)
+        })
     }
 
     /// Appends the rows of the Mnode that the scan starts in, until there are `enough`.

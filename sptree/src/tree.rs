@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use tercet_access::{
-    AccessMethod, Answers, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+    AccessMethod, Answers, MAX_KEY_LEN, Overflow, Part, Patched, Rows, Scan, Shape,
 };
 use tercet_bufmgr::{
     Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
 };
+use tercet_nodes::large::{self, Outcome};
 use tercet_nodes::{MAX_INLINE_LEN, Trunk};
 use tercet_records::Hasher;
 use zerocopy::little_endian::{U32, U64};
@@ -38,12 +39,6 @@ pub struct SpTree {
     pub(crate) top: Trunk,
     pub(crate) hasher: Hasher,
     pub(crate) overflow: Overflow,
-}
-
-/// What a call did itself, or the large value that it must go on with.
-enum Outcome<T> {
-    Done(T),
-    Overflow(OverflowHandle),
 }
 
 impl SpTree {
@@ -123,7 +118,12 @@ impl SpTree {
     }
 
     /// Appends `part` of the key's value to `out`, if its record holds it, and gives its length.
-    fn look_up(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Outcome<Option<usize>>> {
+    pub(crate) fn look_up(
+        &self,
+        key: &[u8],
+        part: Part,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome<Option<usize>>> {
         let (key, start) = (self.key(key), out.len());
         retry(|| {
             out.truncate(start);
@@ -135,22 +135,6 @@ impl SpTree {
             });
             page.validate().map(|()| outcome)
         })
-    }
-
-    /// Appends `part` of a value that was just seen to be large, and gives its length.
-    pub(crate) fn get_large(
-        &self,
-        key: &[u8],
-        part: Part,
-        out: &mut Vec<u8>,
-    ) -> Result<Option<usize>> {
-        let pin = self.overflow.pin(key);
-        match self.look_up(key, part, out)? {
-            Outcome::Done(len) => Ok(len),
-            Outcome::Overflow(handle) => {
-                pin.read(&handle, part, out).map(|()| Some(handle.value_len()))
-            }
-        }
     }
 
     fn try_patch(
@@ -187,12 +171,7 @@ impl AccessMethod for SpTree {
     }
 
     fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
-        out.clear();
-        match self.look_up(key, part, out)? {
-            Outcome::Done(len) => Ok(len),
-            Outcome::Overflow(handle) if part.len == 0 => Ok(Some(handle.value_len())),
-            Outcome::Overflow(_) => self.get_large(key, part, out),
-        }
+        large::get(&self.overflow, key, part, out, |out| self.look_up(key, part, out))
     }
 
     fn get_many(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
@@ -237,5 +216,35 @@ impl AccessMethod for SpTree {
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {
         self.inspect_all(visit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tercet_access::conformance::{Checked, Setup, Subject, random_bytes, seeded};
+
+    use super::*;
+
+    #[test]
+    fn keys_whose_hashes_collide_stay_apart() {
+        fn weakened(tree: SpTree) -> SpTree {
+            SpTree { hasher: tree.hasher.weakened(1 << 63), ..tree }
+        }
+        let subject = Subject::new(
+            |manager, step| SpTree::create(manager, step, 7).map(weakened),
+            |manager, root| SpTree::open(manager, root).map(weakened),
+        );
+        let (rng, mut tree) = (&mut seeded(), Checked::new(subject, Setup::EMULATED, 0));
+        for _ in 0..8000 {
+            let (key, len) = (rng.u16(..3000).to_be_bytes(), rng.usize(..10));
+            if len == 0 {
+                tree.delete(&key)
+            } else {
+                tree.put(&key, &random_bytes(rng, len))
+            }
+            tree.get(&rng.u16(..3000).to_be_bytes(), Part::ALL);
+        }
+        tree.reopen();
+        tree.verify();
     }
 }
