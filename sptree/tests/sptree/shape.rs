@@ -108,10 +108,8 @@ fn the_middle_layer_stays_dense_through_the_waves_of_splits() {
 #[test]
 fn deleting_in_any_order_takes_a_tall_tree_back_to_three_pages() {
     let rng = &mut seeded();
-    let short_key = |number: u64| number.to_be_bytes().to_vec();
-    let kinds: [(&dyn Fn(u64) -> Vec<u8>, u64, usize, usize); 2] =
-        [(&long_key, 2000, 3000, 4), (&short_key, 40_000, 8, 3)];
-    for (key, keys, value_len, levels) in kinds {
+    let short_key: fn(u64) -> Vec<u8> = |number| number.to_be_bytes().to_vec();
+    for (key, keys, value_len, levels) in [(short_key, 40_000, 8, 3), (long_key, 2000, 3000, 4)] {
         let mut shuffled: Vec<u64> = (0..keys).collect();
         rng.shuffle(&mut shuffled);
         for order in [(0..keys).collect(), (0..keys).rev().collect(), shuffled.clone()] {
