@@ -134,7 +134,9 @@ impl Image {
     fn extend(&mut self, source: &Self, records: Range<usize>) -> Result<(), Flaw> {
         let first = self.header.count();
         for index in records.clone() {
-            self.push(source.prefix(), source.suffix(index), source.value(index))?;
+            let record = source.record(index);
+            let bytes = &source.bytes[record.slot.suffix().start..record.value().end];
+            self.push(source.prefix(), bytes, record.tag)?;
         }
         if !self.header.is_leaf() {
             self.children[first..=self.header.count()]
@@ -145,31 +147,36 @@ impl Image {
 
     /// Appends a separator. Its children are set apart from it.
     pub(crate) fn push_separator(&mut self, separator: &[u8]) -> Result<(), Flaw> {
-        self.push(&[], separator, Value::EMPTY)
+        self.push(&[], separator, Value::EMPTY.tag)
     }
 
     pub(crate) fn set_child(&mut self, index: usize, child: PageId) {
         self.children[index] = Some(child);
     }
 
-    /// Appends the record whose key is `start` followed by `rest`, and lies between the fences.
-    fn push(&mut self, start: &[u8], rest: &[u8], value: Value<'_>) -> Result<(), Flaw> {
+    /// Appends the record whose key and value are `start` followed by `rest`. The key lies between the
+    /// fences, and the value is all in `rest`.
+    #[inline(always)]
+    fn push(&mut self, start: &[u8], rest: &[u8], tag: Tag) -> Result<(), Flaw> {
         let prefix_len = self.header.prefix_len();
         let rest = &rest[prefix_len.saturating_sub(start.len())..];
         let start = start.get(prefix_len..).unwrap_or_default();
-        let suffix_len = start.len() + rest.len();
-        let size = entry_size(suffix_len, value.bytes.len());
+        let suffix_len = start.len() + rest.len() - tag.len();
+        let size = entry_size(suffix_len, tag.len());
         if self.header.room_for(size) != Room::Free {
             return Err("the records take more room than the header says");
         }
 
         let record_at = self.header.take(size - size_of::<Slot>());
-        let mut end = record_at;
-        for piece in [value.tag.as_bytes(), start, rest, value.bytes] {
-            self.bytes[end..][..piece.len()].copy_from_slice(piece);
-            end += piece.len();
-        }
-        let slot = Slot::new(&self.bytes[record_at + size_of::<Tag>()..][..suffix_len], record_at);
+        let (head, bytes) = self.bytes[record_at..].split_at_mut(size_of::<Tag>());
+        head.copy_from_slice(tag.as_bytes());
+        bytes[start.len()..][..rest.len()].copy_from_slice(rest);
+        let slot = if start.is_empty() {
+            Slot::new(&rest[..suffix_len], record_at)
+        } else {
+            bytes[..start.len()].copy_from_slice(start);
+            Slot::new(&bytes[..suffix_len], record_at)
+        };
         let index = self.header.count();
         self.bytes[Slot::at(index)..Slot::at(index + 1)].copy_from_slice(slot.as_bytes());
         self.header.set_count(index + 1);
@@ -200,7 +207,9 @@ impl Image {
             ensure(record.slot.head.get() == head_of(suffix), "a key's head is not the key's")?;
             let may_equal_fence = index == 0 && header.is_leaf();
             ensure(
-                previous < suffix || may_equal_fence && previous == suffix,
+                head_of(previous) < head_of(suffix)
+                    || previous < suffix
+                    || may_equal_fence && previous == suffix,
                 "keys are out of order",
             )?;
             live += record.bytes().len();
