@@ -94,7 +94,7 @@ fn absent() -> Range<u64> {
 }
 
 /// Grows both trees to `times` DRAM in keys and values. At 2.5 times, the pages of 16-byte records
-/// are five times DRAM. Leaves split in waves, so the figures rise and fall on the way.
+/// are five times DRAM.
 fn over_pmem(value_len: usize) -> Result {
     println!(
         "Values of {value_len} bytes, 16 MiB of DRAM, emulated PMem with no delay, log included"
@@ -102,7 +102,7 @@ fn over_pmem(value_len: usize) -> Result {
     let options = Database::builder().dram(DRAM).pmem_size(512 * MIB).pmem_mode(PmemMode::Emulated);
     let benches = [Bench::new(&options, INDEXES[0])?, Bench::new(&options, INDEXES[1])?];
     let mut loaded = 0;
-    for times in [2.5, 4.0, 5.0, 6.0] {
+    for times in [2.5, 5.0] {
         let records = (times * DRAM as f64) as u64 / (8 + value_len as u64);
         println!("  data {times} times DRAM, {records} records");
         for (index, bench) in INDEXES.iter().zip(&benches) {

@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use tercet_access::Direction::{Backward, Forward};
 use tercet_access::{Part, Rows, Scan};
-use tercet_bufmgr::{Access, Attempt, Page, Result, retry};
+use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Page, Result, retry};
 use tercet_nodes::scan::{Stop, contains, first_child};
 
 use crate::entry::{Kind, Ranked, Spot, long_head_of, sort_newest, walk};
@@ -26,6 +26,9 @@ const ROWS_IN_FLIGHT: usize = 16;
 
 /// How many records more than it wants a scan takes of a leaf's order, as some may be dead or hidden.
 const SPARE_ROWS: usize = 8;
+
+/// So many bytes are copied without a call to `memcpy`.
+const SHORT: usize = 32;
 
 /// The bytes that are copied out for one leaf. They are kept for the next.
 #[derive(Default)]
@@ -289,7 +292,15 @@ fn merge<'r, const FORWARD: bool>(
                 return Ok(Some(Stop::Overflow(key)));
             }
             let bytes = spot.key().start..spot.end;
-            rows.push_with(spot.key().len(), |out| page.append_to(bytes.start, bytes.len(), out));
+            rows.push_with(spot.key().len(), |out| {
+                if bytes.len() <= SHORT && bytes.start + SHORT <= PAGE_SIZE {
+                    let end = out.len() + bytes.len();
+                    out.extend_from_slice(&page.get::<[u8; SHORT]>(bytes.start));
+                    out.truncate(end);
+                } else {
+                    page.append_to(bytes.start, bytes.len(), out);
+                }
+            });
         } else if let Some(&Ranked { entry, .. }) = next_loose {
             match entry.kind {
                 Kind::Large => return Ok(Some(Stop::Overflow(entry.key.to_vec()))),

@@ -116,9 +116,19 @@ impl<'a> Middle<'a> {
             len -= half;
         }
         if index > 0 && head_at(index) == head {
-            index = self.rank_among(key, true, index)?;
+            index = self.route_among(key, index)?;
         }
         Ok((index, Place::read(&self.page, index)))
+    }
+
+    /// The Mnode for a key, which is `last` or one before it. Ascending keys go to the last.
+    #[inline(never)]
+    fn route_among(&self, key: &[u8], last: usize) -> Attempt<usize> {
+        let bound = self.trust(bound(&self.page, last))?;
+        match self.page.compare(bound.start, bound.len(), key).is_le() {
+            true => Ok(last),
+            false => self.rank_among(key, true, last - 1),
+        }
     }
 
     /// The number of bounds between the Mnodes that lie below any `key`; with `inclusive`, or at it.
@@ -126,7 +136,6 @@ impl<'a> Middle<'a> {
         self.rank_among(key, inclusive, self.header.count() - 1)
     }
 
-    #[inline(never)]
     fn rank_among(&self, key: &[u8], inclusive: bool, mut most: usize) -> Attempt<usize> {
         let mut least = 0;
         while least < most {
