@@ -9,6 +9,7 @@ use tercet_btree::BTree;
 use tercet_bufmgr::{BufferManager, PageId, Step};
 use tercet_dash::{DashTable, Hashing};
 use tercet_plushtable::{Partitioning, PlushTable};
+use tercet_sptree::SpTree;
 use tercet_walsh::WalshTable;
 
 use crate::Error;
@@ -30,12 +31,21 @@ pub enum Index {
     DashLinear = 5,
     /// The WALSH log-structured hash table: unordered, with few writes and no levels to search.
     Walsh = 6,
+    /// SPTree: ordered, with a filter and a write buffer for each leaf.
+    SpTree = 7,
 }
 
 impl Index {
     /// Every kind of index.
-    pub const ALL: &[Self] =
-        &[Self::BTree, Self::Plush, Self::PlushRange, Self::Dash, Self::DashLinear, Self::Walsh];
+    pub const ALL: &[Self] = &[
+        Self::BTree,
+        Self::Plush,
+        Self::PlushRange,
+        Self::Dash,
+        Self::DashLinear,
+        Self::Walsh,
+        Self::SpTree,
+    ];
 
     /// The name on the command line, which [`FromStr`] reads.
     pub fn name(self) -> &'static str {
@@ -46,12 +56,16 @@ impl Index {
             Self::Dash => "dash",
             Self::DashLinear => "dash-linear",
             Self::Walsh => "walsh",
+            Self::SpTree => "sptree",
         }
     }
 
     /// Whether the index keeps its keys in order, as ranges need.
     pub fn is_ordered(self) -> bool {
-        !matches!(self, Self::Plush | Self::Dash | Self::DashLinear | Self::Walsh)
+        match self {
+            Self::BTree | Self::PlushRange | Self::SpTree => true,
+            Self::Plush | Self::Dash | Self::DashLinear | Self::Walsh => false,
+        }
     }
 
     /// The lengths of the keys that the index can store.
@@ -88,6 +102,7 @@ impl Index {
             Self::Dash => Box::new(DashTable::create(pages, step, Hashing::Extendible, seed)?),
             Self::DashLinear => Box::new(DashTable::create(pages, step, Hashing::Linear, seed)?),
             Self::Walsh => Box::new(WalshTable::create(pages, step, seed)?),
+            Self::SpTree => Box::new(SpTree::create(pages, step, seed)?),
         })
     }
 
@@ -102,6 +117,7 @@ impl Index {
             Self::Plush | Self::PlushRange => Box::new(PlushTable::open(pages, root)?),
             Self::Dash | Self::DashLinear => Box::new(DashTable::open(pages, root)?),
             Self::Walsh => Box::new(WalshTable::open(pages, root)?),
+            Self::SpTree => Box::new(SpTree::open(pages, root)?),
         })
     }
 }

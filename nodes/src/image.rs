@@ -15,8 +15,10 @@ use crate::layout::{
     Slot, Tag, Value, entry_size, head_of, shared_len,
 };
 
-pub(crate) struct Image {
-    pub(crate) header: Header,
+/// A sound node in private memory.
+pub struct Image {
+    /// Its header.
+    pub header: Header,
     /// The slots, records and fences, where they lie in the page.
     bytes: [u8; PAGE_SIZE],
     children: [Option<PageId>; MAX_CHILDREN],
@@ -85,7 +87,8 @@ impl Image {
         &self.bytes[self.slot(index).suffix()]
     }
 
-    pub(crate) fn value(&self, index: usize) -> Value<'_> {
+    /// The value of record `index`.
+    pub fn value(&self, index: usize) -> Value<'_> {
         let record = self.record(index);
         Value { tag: record.tag, bytes: &self.bytes[record.value()] }
     }
@@ -115,11 +118,25 @@ impl Image {
         part.extend(self, records).map(|()| part)
     }
 
+    /// A node that ends at `upper`, with this one's records and the first `count` of its right sibling's.
+    pub(crate) fn join(&self, right: &Self, count: usize, upper: &[u8]) -> Result<Self, Flaw> {
+        if self.upper().is_empty() || self.upper() != right.lower() {
+            return Err("the lower fence is not the left sibling's upper fence");
+        }
+        let mut joined = self.part(self.lower(), 0..self.header.count(), upper)?;
+        if !joined.header.is_leaf() {
+            joined.push_separator(right.lower())?;
+        }
+        joined.extend(right, 0..count).map(|()| joined)
+    }
+
     /// Appends `records` of another node, and the children around them.
-    pub(crate) fn extend(&mut self, source: &Self, records: Range<usize>) -> Result<(), Flaw> {
+    fn extend(&mut self, source: &Self, records: Range<usize>) -> Result<(), Flaw> {
         let first = self.header.count();
         for index in records.clone() {
-            self.push(source.prefix(), source.suffix(index), source.value(index))?;
+            let record = source.record(index);
+            let bytes = &source.bytes[record.slot.suffix().start..record.value().end];
+            self.push(source.prefix(), bytes, record.tag)?;
         }
         if !self.header.is_leaf() {
             self.children[first..=self.header.count()]
@@ -130,31 +147,36 @@ impl Image {
 
     /// Appends a separator. Its children are set apart from it.
     pub(crate) fn push_separator(&mut self, separator: &[u8]) -> Result<(), Flaw> {
-        self.push(&[], separator, Value::EMPTY)
+        self.push(&[], separator, Value::EMPTY.tag)
     }
 
     pub(crate) fn set_child(&mut self, index: usize, child: PageId) {
         self.children[index] = Some(child);
     }
 
-    /// Appends the record whose key is `start` followed by `rest`, and lies between the fences.
-    fn push(&mut self, start: &[u8], rest: &[u8], value: Value<'_>) -> Result<(), Flaw> {
+    /// Appends the record whose key and value are `start` followed by `rest`. The key lies between the
+    /// fences, and the value is all in `rest`.
+    #[inline(always)]
+    fn push(&mut self, start: &[u8], rest: &[u8], tag: Tag) -> Result<(), Flaw> {
         let prefix_len = self.header.prefix_len();
         let rest = &rest[prefix_len.saturating_sub(start.len())..];
         let start = start.get(prefix_len..).unwrap_or_default();
-        let suffix_len = start.len() + rest.len();
-        let size = entry_size(suffix_len, value.bytes.len());
+        let suffix_len = start.len() + rest.len() - tag.len();
+        let size = entry_size(suffix_len, tag.len());
         if self.header.room_for(size) != Room::Free {
             return Err("the records take more room than the header says");
         }
 
         let record_at = self.header.take(size - size_of::<Slot>());
-        let mut end = record_at;
-        for piece in [value.tag.as_bytes(), start, rest, value.bytes] {
-            self.bytes[end..][..piece.len()].copy_from_slice(piece);
-            end += piece.len();
-        }
-        let slot = Slot::new(&self.bytes[record_at + size_of::<Tag>()..][..suffix_len], record_at);
+        let (head, bytes) = self.bytes[record_at..].split_at_mut(size_of::<Tag>());
+        head.copy_from_slice(tag.as_bytes());
+        bytes[start.len()..][..rest.len()].copy_from_slice(rest);
+        let slot = if start.is_empty() {
+            Slot::new(&rest[..suffix_len], record_at)
+        } else {
+            bytes[..start.len()].copy_from_slice(start);
+            Slot::new(&bytes[..suffix_len], record_at)
+        };
         let index = self.header.count();
         self.bytes[Slot::at(index)..Slot::at(index + 1)].copy_from_slice(slot.as_bytes());
         self.header.set_count(index + 1);
@@ -185,7 +207,9 @@ impl Image {
             ensure(record.slot.head.get() == head_of(suffix), "a key's head is not the key's")?;
             let may_equal_fence = index == 0 && header.is_leaf();
             ensure(
-                previous < suffix || may_equal_fence && previous == suffix,
+                head_of(previous) < head_of(suffix)
+                    || previous < suffix
+                    || may_equal_fence && previous == suffix,
                 "keys are out of order",
             )?;
             live += record.bytes().len();

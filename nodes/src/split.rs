@@ -10,12 +10,13 @@ use std::ops::Deref;
 use tercet_access::MAX_KEY_LEN;
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Result, Step, retry};
 
-use crate::BTree;
+use crate::Trunk;
 use crate::image::Image;
 use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
-use crate::tree::Path;
+use crate::top_up::top_up;
+use crate::trunk::Path;
 
 /// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
 const WORTHWHILE_SAVING: usize = PAGE_SIZE / 16;
@@ -27,13 +28,11 @@ struct Want {
     size: usize,
 }
 
-impl BTree {
-    /// Compacts or splits one node on the way to `key`, whose leaf had no room for `size` bytes.
+impl Trunk {
+    /// Compacts or splits one node on the way to `key`, whose node on the floor had no room for `size` bytes.
     #[inline(never)]
-    pub(crate) fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
-        // In a damaged tree the finger may be on another leaf, which would never get its room.
-        self.fingers.own().lift();
-        let mut next = Some(Want { level: 0, size });
+    pub fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
+        let mut next = Some(Want { level: self.floor, size });
         while let Some(want) = next {
             next = retry(|| self.try_make_room(step, key, want))?;
         }
@@ -62,7 +61,16 @@ impl BTree {
             compact.install(&mut node.page);
             return Ok(None);
         }
-        let halves = halve(&image, key, position).map_err(damage)?;
+        let (trend, count) = (image.header.trend, image.header.count());
+        let is_loading = trend.is_ascending_at(position, count)
+            && (trend.is_at_tree_end() || image.upper().is_empty());
+        if let Some((parent, index)) = parent.as_ref().filter(|_| is_loading)
+            && top_up(step, parent, *index, &mut node, &image, position)?
+        {
+            return Ok(None);
+        }
+        let halves =
+            halve(&image, key, position, is_loading).map_err(|flaw| node.page.damage(flaw))?;
         match parent {
             Some((parent, index)) => split_child(step, parent, index, node, &halves),
             None => Ok(split_root(step, node, &halves).map(|()| None)?),
@@ -112,7 +120,12 @@ fn split_root(step: &Step<'_>, mut root: Latched<'_>, halves: &[Image; 2]) -> Re
 }
 
 /// The two nodes that a full one becomes, when `key` is to be inserted at `position`.
-fn halve(full: &Image, key: &[u8], position: usize) -> std::result::Result<[Image; 2], Flaw> {
+fn halve(
+    full: &Image,
+    key: &[u8],
+    position: usize,
+    is_loading: bool,
+) -> std::result::Result<[Image; 2], Flaw> {
     let (header, count) = (&full.header, full.header.count());
     if count < 2 {
         return Err("the node is full with fewer than two records");
@@ -127,10 +140,16 @@ fn halve(full: &Image, key: &[u8], position: usize) -> std::result::Result<[Imag
     let first_right = cut + usize::from(!header.is_leaf());
     let mut left = full.part(full.lower(), 0..cut, &separator)?;
     let mut right = full.part(&separator, first_right..count, full.upper())?;
+    let mut trend = header.trend;
+    if is_loading {
+        trend.note_tree_end();
+        // A load that stays in the left half for now will come to the right one.
+        right.header.trend.note_tree_end();
+    }
     if left.covers(key) {
-        left.header.trend = header.trend;
+        left.header.trend = trend;
     } else {
-        right.header.trend = header.trend;
+        right.header.trend = trend;
         right.header.trend.shift(first_right);
     }
     Ok([left, right])
@@ -194,12 +213,12 @@ fn separator_suffix(full: &Image, cut: usize) -> &[u8] {
 }
 
 /// The shortest start of `high` that sorts after `low`.
-fn shortest_above<'k>(low: &[u8], high: &'k [u8]) -> &'k [u8] {
+pub fn shortest_above<'k>(low: &[u8], high: &'k [u8]) -> &'k [u8] {
     high.get(..=shared_len(low, high)).unwrap_or(high)
 }
 
 /// A whole key, on the stack.
-struct Separator {
+pub(crate) struct Separator {
     bytes: [u8; MAX_KEY_LEN],
     len: usize,
 }
@@ -212,7 +231,8 @@ impl Separator {
         separator
     }
 
-    fn before(full: &Image, cut: usize) -> Self {
+    /// The separator between records `cut - 1` and `cut`.
+    pub(crate) fn before(full: &Image, cut: usize) -> Self {
         Self::new(full.prefix(), separator_suffix(full, cut))
     }
 }
