@@ -15,7 +15,7 @@ use crate::gate::Epoch;
 use crate::manager::no_memory;
 use crate::map::{Entry, Home, MapRoot, PageMap, Place, Tier};
 use crate::ssd::Ssd;
-use crate::store::Replica;
+use crate::store::BackupDir;
 use crate::{BufferManager, DatabaseId, PAGE_SIZE, PageId, Result};
 
 /// The pages that are read together, and written together.
@@ -35,7 +35,7 @@ struct Listed {
 /// A backup under way. Unless it is [finished](Self::finish), dropping it removes what it has made.
 pub struct Backup<'a> {
     manager: &'a BufferManager,
-    replica: Replica,
+    target: BackupDir,
     list: Box<dyn File>,
     listed: usize,
     ssd: Ssd,
@@ -51,15 +51,15 @@ impl BufferManager {
     /// If the directory holds anything, is in use, or cannot be written.
     pub fn begin_backup(&self, fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Backup<'_>> {
         let io = if self.io_path().uring { IoMode::Auto } else { IoMode::Sync };
-        let (replica, pages, map) = Replica::create(fs, dir, io)?;
+        let (target, pages, map) = BackupDir::create(fs, dir, io)?;
         let backup = Backup {
             manager: self,
-            list: replica.scratch_file()?,
+            list: target.scratch_file()?,
             listed: 0,
             ssd: Ssd::new(pages)?,
             map: PageMap::new(map, MapRoot::default(), Epoch(1), 128 << 10, Arc::default()),
             root: MapRoot::default(),
-            replica,
+            target,
         };
         self.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(false));
         Ok(backup)
@@ -74,7 +74,7 @@ impl BufferManager {
 impl Backup<'_> {
     /// The id that the copy's other files must carry.
     pub fn database(&self) -> DatabaseId {
-        self.replica.database()
+        self.target.database()
     }
 
     /// Pins the current checkpoint. No other is taken while its map is read.
@@ -161,7 +161,7 @@ impl Backup<'_> {
     /// # Errors
     /// If a file cannot be written.
     pub fn finish(mut self, state: Vec<u8>) -> Result<()> {
-        self.replica.finish(self.root, state)
+        self.target.finish(self.root, state)
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the benchmarks do to one page, which the buffer manager otherwise decides for itself.
 
-use crate::step::Grip;
+use crate::grip::Grip;
 use crate::write_back::Purpose;
 use crate::{BufferManager, PageId, Result};
 

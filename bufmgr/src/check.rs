@@ -6,9 +6,9 @@ use std::cell::RefCell;
 use roaring::RoaringBitmap;
 use tercet_device::Memory;
 
+use crate::grip::Grip;
 use crate::map::{Home, Place};
 use crate::pmem::Role;
-use crate::step::Grip;
 use crate::{BufferManager, Error, PAGE_SIZE, PageId, Result};
 
 /// A check under way. The index structures tell it which pages they own.

@@ -6,7 +6,7 @@
 use crate::counters::Counter;
 use crate::dram::{Frame, Hold, Size};
 use crate::gate::Epoch;
-use crate::latch::Backoff;
+
 use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::store::Directory;
 use crate::write_back::Purpose;
@@ -144,32 +144,5 @@ impl BufferManager {
             take,
             write,
         )
-    }
-
-    /// Takes control of each of `places` that is `pending`, and has them written in batches.
-    pub(crate) fn sweep<P: Copy, T>(
-        &self,
-        places: impl Iterator<Item = P>,
-        pending: impl Fn(P) -> bool,
-        try_take: impl Fn(P) -> Option<T>,
-        write: impl Fn(Vec<T>) -> Result<()>,
-    ) -> Result<()> {
-        let mut batch = Vec::new();
-        for place in places {
-            let mut backoff = Backoff::default();
-            while pending(place) {
-                if let Some(taken) = try_take(place) {
-                    batch.extend(pending(place).then_some(taken));
-                    break;
-                }
-                // Whoever has it may be waiting for one of the batch.
-                write(std::mem::take(&mut batch))?;
-                backoff.wait();
-            }
-            if batch.len() >= self.batch_size() {
-                write(std::mem::take(&mut batch))?;
-            }
-        }
-        write(batch)
     }
 }

@@ -41,7 +41,7 @@ impl Config {
     /// The smallest budget that works, with little or no PMem.
     pub const MIN_DRAM: usize = 2 << 20;
     /// The longest `pmem_latency`.
-    pub const MAX_PMEM_LATENCY: Duration = Duration::from_millis(1);
+    pub(crate) const MAX_PMEM_LATENCY: Duration = Duration::from_millis(1);
 
     /// Checks that these options work with that PMem file.
     ///

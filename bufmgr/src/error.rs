@@ -64,7 +64,7 @@ impl Error {
     }
 
     /// `path` is not ours; `problem` continues a sentence that starts with the path.
-    pub fn foreign(path: &Path, problem: impl Into<String>) -> Self {
+    pub(crate) fn foreign(path: &Path, problem: impl Into<String>) -> Self {
         Self::Foreign { path: path.to_owned(), problem: problem.into() }
     }
 }

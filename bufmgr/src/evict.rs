@@ -1,5 +1,6 @@
 //! Making room in DRAM: ahead of demand in the background, and by any thread that finds none.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::counters::Counter;
-use crate::dram::{Frame, Hold, Size};
+use crate::dram::{Dram, Frame, Hold, Size};
 use crate::latch::Backoff;
 use crate::write_back::Purpose;
 use crate::{BufferManager, Error, Result};
@@ -103,6 +104,28 @@ impl BufferManager {
         outcome.map(|()| freed)
     }
 
+    /// Hands back a frame after a write-back, unless that has left it unusable.
+    pub(crate) fn release<'a>(&self, hold: Hold<'a>) -> Option<Hold<'a>> {
+        if hold.is_mini() && hold.slot().is_none() {
+            self.discard(hold);
+            return None;
+        }
+        Some(hold)
+    }
+
+    /// Frees a frame whose contents are not needed.
+    pub(crate) fn discard(&self, hold: Hold<'_>) {
+        self.dram.free(&[self.unlist(hold)]);
+    }
+
+    /// Takes the page out of its frame and of the page table. The frame must then be [freed](Dram::free).
+    pub(crate) fn unlist(&self, hold: Hold<'_>) -> u32 {
+        // Readers must be turned away before the page can be loaded, and changed, elsewhere.
+        hold.exclude();
+        hold.page().inspect(|&id| self.table.set_slot(id, hold.slot()));
+        Dram::vacate(hold)
+    }
+
     fn evict_until_told(&self) {
         let alarm = &self.alarm;
         loop {
@@ -137,7 +160,11 @@ impl Evictor {
         let shared = Arc::clone(&manager);
         let thread = std::thread::Builder::new()
             .name("tercet-evict".into())
-            .spawn(move || shared.evict_until_told())
+            .spawn(move || {
+                if catch_unwind(AssertUnwindSafe(|| shared.evict_until_told())).is_err() {
+                    shared.stop(&Error::Panicked);
+                }
+            })
             .map_err(|_| Error::Exhausted("the system refused to start a thread"))?;
         Ok(Self { manager, thread: Some(thread) })
     }
@@ -147,8 +174,6 @@ impl Drop for Evictor {
     fn drop(&mut self) {
         *self.manager.alarm.quit.lock() = true;
         self.manager.alarm.wakeup.notify_one();
-        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
-            self.manager.stop(&Error::Panicked);
-        }
+        drop(self.thread.take().map(JoinHandle::join));
     }
 }

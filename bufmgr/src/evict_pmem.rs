@@ -5,8 +5,8 @@
 
 use crate::counters::Counter;
 use crate::fault::Source;
+use crate::grip::Grip;
 use crate::pmem::{Pmem, PmemSlot, Role};
-use crate::step::Grip;
 use crate::table::{Claim, Lookup};
 use crate::write_back::{Image, slot_image};
 use crate::{BufferManager, Need, Result};
@@ -43,7 +43,7 @@ impl BufferManager {
     /// Tops up the free slots, unless there are enough or another thread is at it.
     pub(crate) fn evict_from_pmem(&self) -> Result<()> {
         let Some(pmem) =
-            self.writable_pmem().filter(|pmem| pmem.slots.free_count() <= pmem.reserve() / 2)
+            self.writable_pmem().filter(|pmem| pmem.slots.free_count() <= pmem.low_water() / 2)
         else {
             return Ok(());
         };
@@ -51,7 +51,7 @@ impl BufferManager {
         let (epoch, may_retire) = (self.gate.epoch(), !pmem.has_many_retired());
         let mut claims = Vec::new();
         for _ in 0..ROUND.min(pmem.slots.len()) {
-            if pmem.slots.free_count() + claims.len() >= pmem.reserve() {
+            if pmem.slots.free_count() + claims.len() >= pmem.low_water() {
                 break;
             }
             *hand = (*hand + 1) % pmem.slots.len() as u32;

@@ -11,7 +11,7 @@
 //! | an eviction | `evict`, `write_back`, `evict_pmem` |
 //! | a checkpoint | `gate`, `checkpoint`, `map`, `store` |
 //! | a recovery | `store`, `manager`, `pmem` |
-//! | a backup | `backup`, `map::pins`, `store::replica` |
+//! | a backup | `backup`, `map::pins`, `store::backup_dir` |
 
 #![forbid(unsafe_code)]
 
@@ -29,6 +29,7 @@ mod evict;
 mod evict_pmem;
 mod fault;
 mod gate;
+mod grip;
 mod guard;
 mod latch;
 mod lines;
@@ -61,6 +62,4 @@ pub use pmem::{PmemLog, PmemSpec};
 pub use reserve::Change;
 pub use shrink::Packing;
 pub use step::Step;
-pub use store::{
-    DatabaseId, FORMAT_VERSION, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, Store,
-};
+pub use store::{DatabaseId, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, Store};

@@ -91,9 +91,7 @@ impl BufferManager {
             // Its fence makes the rollback durable.
             pmem.file.bind(&owner);
         }
-        if !is_read_only {
-            directory.amend(pmem.as_ref().map(|pmem| &pmem.file), |_| {})?;
-        }
+        directory.amend(pmem.as_ref().map(|pmem| &pmem.file), |_| {})?;
 
         let epoch = directory.roots.current().epoch.next();
         let map = PageMap::new(map, root.map, epoch, budget.map_cache_bytes, Arc::clone(&counters));

@@ -2,9 +2,9 @@
 
 use crate::dram::{Hold, Size};
 use crate::gate::{Epoch, Pass};
-use crate::latch::Backoff;
+use crate::grip::Grip;
 use crate::pmem::PmemSlot;
-use crate::table::{Claim, Lookup};
+
 use crate::{Access, Attempt, BufferManager, Error, PageId, Result, WriteGuard, retry};
 
 /// A group of changes that any checkpoint holds whole or not at all. A checkpoint's cut waits for
@@ -14,21 +14,6 @@ pub struct Step<'a> {
     pass: Pass<'a>,
     /// A destructor that writes while its thread unwinds has interrupted nothing.
     began_while_panicking: bool,
-}
-
-/// Sole control of a page, wherever it is.
-pub(crate) enum Grip<'a> {
-    Frame(Hold<'a>),
-    Claim(Claim<'a>),
-}
-
-impl Grip<'_> {
-    pub(crate) fn slot(&self) -> Option<PmemSlot> {
-        match self {
-            Self::Frame(hold) => hold.slot(),
-            Self::Claim(claim) => claim.slot,
-        }
-    }
 }
 
 impl BufferManager {
@@ -41,30 +26,6 @@ impl BufferManager {
         let pass = self.gate.enter();
         self.check_running()?;
         Ok(Step { manager: self, pass, began_while_panicking: std::thread::panicking() })
-    }
-
-    /// Takes control of a page, without loading it, unless another thread has it.
-    pub(crate) fn try_grip(&self, id: PageId) -> Option<Grip<'_>> {
-        match self.table.lookup(id) {
-            Lookup::Dram(number) => self
-                .dram
-                .frame(number)
-                .try_hold()
-                .filter(|hold| hold.page() == Some(id))
-                .map(Grip::Frame),
-            Lookup::Claimed(claim) => Some(Grip::Claim(claim)),
-            Lookup::Busy => None,
-        }
-    }
-
-    fn grip(&self, id: PageId) -> Grip<'_> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.try_grip(id) {
-                Some(grip) => return grip,
-                None => backoff.wait(),
-            }
-        }
     }
 
     /// Frees a page whose frame is latched for a change.

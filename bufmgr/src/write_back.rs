@@ -12,7 +12,7 @@
 use tercet_device::Region;
 
 use crate::counters::Counter;
-use crate::dram::{Dram, Hold};
+use crate::dram::Hold;
 use crate::gate::Epoch;
 use crate::lines::{Checksum, LineSet, line_of};
 use crate::map::{Home, Place};
@@ -69,28 +69,6 @@ impl BufferManager {
             hold.mark_clean();
         }
         Ok(())
-    }
-
-    /// Hands back a frame after a write-back, unless that has left it unusable.
-    pub(crate) fn release<'a>(&self, hold: Hold<'a>) -> Option<Hold<'a>> {
-        if hold.is_mini() && hold.slot().is_none() {
-            self.discard(hold);
-            return None;
-        }
-        Some(hold)
-    }
-
-    /// Frees a frame whose contents are not needed.
-    pub(crate) fn discard(&self, hold: Hold<'_>) {
-        self.dram.free(&[self.unlist(hold)]);
-    }
-
-    /// Takes the page out of its frame and of the page table. The frame must then be [freed](Dram::free).
-    pub(crate) fn unlist(&self, hold: Hold<'_>) -> u32 {
-        // Readers must be turned away before the page can be loaded, and changed, elsewhere.
-        hold.exclude();
-        hold.page().inspect(|&id| self.table.set_slot(id, hold.slot()));
-        Dram::vacate(hold)
     }
 
     /// Writes images to free SSD slots, which become their pages' homes.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use tercet::{CheckReport, Error};
+use tercet::{BrokenTable, CheckReport, Error};
 
 use crate::database::{self, Intent};
 use crate::output::{Stdout, even_if_unread, one_line};
@@ -35,9 +35,9 @@ pub fn run(args: &Args) -> Result<Outcome> {
 
 fn print(report: &CheckReport, out: &mut impl Write) -> io::Result<()> {
     report.problems.iter().try_for_each(|problem| writeln!(out, "{}", one_line(problem)))?;
-    for (table, problem) in &report.broken_tables {
-        let name = if table.is_empty() { "the catalog".into() } else { format!("table {table:?}") };
-        writeln!(out, "{name} cannot be read to its end: {}", one_line(problem))?;
+    for BrokenTable { name, error, .. } in &report.broken_tables {
+        let name = name.as_ref().map_or("the catalog".into(), |name| format!("table {name:?}"));
+        writeln!(out, "{name} cannot be read to its end: {}", one_line(error))?;
     }
     let problems =
         (report.problems.len() + report.broken_tables.len()) as u64 + report.further_problems;

@@ -100,16 +100,6 @@ pub fn scratch_dir() -> Result<TempDir> {
     dir.context("cannot make a scratch directory; give --db or set TMPDIR")
 }
 
-/// Refuses a key that a new table could not store, so that none is created for it.
-pub fn check_key(index: Option<Index>, key: &[u8]) -> Result<()> {
-    let index = index.unwrap_or_default();
-    let lens = index.key_lens();
-    let (len, least, most) = (key.len(), lens.start(), lens.end());
-    ensure!(len == *least || least != most, "a key of {index} has exactly {most} bytes, not {len}");
-    ensure!(lens.contains(&len), "{len} is past the limit of {least} to {most} bytes in a key");
-    Ok(())
-}
-
 /// What a command may do to the database.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {

@@ -157,7 +157,7 @@ pub fn put(args: &Put) -> Result<Outcome> {
         Some(path) => read_value(path).with_context(|| format!("cannot read {path:?}"))?,
         None => args.row.notation.read(args.value.as_deref().unwrap_or_default())?,
     };
-    database::check_key(args.index, &key)?;
+    args.index.unwrap_or_default().check_key(&key)?;
     let (session, table) = args.database.open_to_fill(&args.row.table, args.index)?;
     table.put(key, value)?;
     session.close().map(|()| Outcome::Done)
@@ -204,7 +204,7 @@ pub fn delete(args: &Delete) -> Result<Outcome> {
     let key = args.row.key()?;
     let session = args.database.open(Intent::Change)?;
     let table = session.table(&args.row.table)?;
-    let is_there = table.get_part(&key, ..0)?.is_some();
+    let is_there = table.contains_key(&key)?;
     if is_there {
         table.delete(&key)?;
     }

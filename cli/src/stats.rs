@@ -76,7 +76,7 @@ struct Contents {
 
 impl Contents {
     fn of(table: &Table) -> tercet::Result<Self> {
-        let mut contents = Self { rows: 0, data_bytes: 0, shape: table.stats()? };
+        let mut contents = Self { rows: 0, data_bytes: 0, shape: table.inspect()? };
         let mut rows = table.iter();
         while let Some((key, value)) = rows.next_row()? {
             contents.rows += 1;

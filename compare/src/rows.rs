@@ -11,6 +11,9 @@ const LEVEL: f64 = 0.95;
 
 const ALL: &[Engine] = &[Btree, Plush, Lmdb, BfTree, Rocksdb, Fjall, Redb];
 
+/// The indexes that run only in the rows which tell them apart.
+const OTHER_INDEXES: &[Engine] = &[Dash, DashLinear, Walsh, Sptree];
+
 /// The peers whose commits survive a crash, by a log or by copying on write.
 const DURABLE_PEERS: &[Engine] = &[Lmdb, Rocksdb, Fjall, Redb];
 
@@ -88,28 +91,28 @@ pub fn all() -> Vec<Row> {
     vec![
         Row::new("driver", "gets from a store that does nothing", Small, Ycsb(Mix::Get))
             .on(&[Idle]),
-        Row::new("get", "gets", Small, Ycsb(Mix::Get)).target(Btree, &[Lmdb], AtLeast(1.5)).target(
+        Row::new("get", "gets", Small, Ycsb(Mix::Get)).with(OTHER_INDEXES).target(Dash, &[Btree], AtLeast(1.5)).target(Btree, &[Lmdb], AtLeast(1.5)).target(
             Plush,
             &[Lmdb],
             AtLeast(1.2),
         ),
         Row::new("get-many", "gets, 64 to a call", Small, Ycsb(Mix::GetMany))
-            .on(&[Btree, Plush, Lmdb])
+            .on(&[Btree, Plush, Lmdb]).with(OTHER_INDEXES)
             .target(Btree, &[Lmdb], AtLeast(3.0)),
-        Row::new("scan", "scans of 50", Small, Ycsb(Mix::Scan)).without(Plush).target(
+        Row::new("scan", "scans of 50", Small, Ycsb(Mix::Scan)).without(Plush).with(&[Sptree]).target(
             Btree,
             &[Lmdb],
             AtLeast(1.0),
         ),
-        Row::new("half-updates", "half gets, half updates", Small, Ycsb(Mix::HalfUpdates)).target(
+        Row::new("half-updates", "half gets, half updates", Small, Ycsb(Mix::HalfUpdates)).with(OTHER_INDEXES).target(
             Btree,
             &[BfTree],
             AtLeast(1.5),
         ),
-        Row::new("insert", "inserts", Small, Ycsb(Mix::Insert))
+        Row::new("insert", "inserts", Small, Ycsb(Mix::Insert)).with(OTHER_INDEXES)
             .target(Plush, DURABLE_PEERS, AtLeast(10.0))
             .target(Plush, &[Btree], AtLeast(2.0)),
-        core("ycsb-a", "YCSB A", 'a'),
+        core("ycsb-a", "YCSB A", 'a').with(OTHER_INDEXES),
         core("ycsb-b", "YCSB B", 'b'),
         core("ycsb-c", "YCSB C", 'c'),
         core("ycsb-d", "YCSB D", 'd'),
@@ -119,8 +122,7 @@ pub fn all() -> Vec<Row> {
         Row { targets: vec![scaling], ..tpcc("tpcc") }.target(Btree, DURABLE_PEERS, AtLeast(5.0)),
         sync("sync-1", 1, AtLeast(LEVEL)).without(Plush),
         sync("sync-16", 16, Above(1.0)).without(Plush),
-        Row::new("cold-get", "gets, data ten times memory", Cold, Ycsb(Mix::Get))
-            .on(&[Btree, Plush, Rocksdb])
+        Row::new("cold-get", "gets, data ten times memory", Cold, Ycsb(Mix::Get)).on(&[Btree, Plush, Rocksdb]).with(OTHER_INDEXES)
             .target(Btree, &[Rocksdb], AtLeast(LEVEL))
             .target(Plush, &[Rocksdb], AtLeast(LEVEL)),
         Row::new(
@@ -136,7 +138,7 @@ pub fn all() -> Vec<Row> {
             stretch: 2.5,
             ..Row::new("cold-insert", "inserts, data ten times memory", Cold, Ycsb(Mix::Insert))
         }
-        .on(&[Plush, Rocksdb, Fjall])
+        .on(&[Btree, Plush, Rocksdb, Fjall]).with(OTHER_INDEXES)
         .target(Plush, &[Rocksdb, Fjall], Above(1.0)),
         Row {
             overflow: Some(5),
@@ -200,7 +202,12 @@ impl Row {
         Self { engines: engines.to_vec(), ..self }
     }
 
-    fn without(mut self, engine: Engine) -> Self {
+    fn with(mut self, engines: &[Engine]) -> Self {
+self.engines.extend(engines);
+self
+}
+
+fn without(mut self, engine: Engine) -> Self {
         self.engines.retain(|other| *other != engine);
         self
     }

@@ -90,13 +90,13 @@ impl Overflow {
 #[derive(Clone, Copy)]
 pub(crate) enum Note {
     /// Its [`Span`].
-    Span,
+    Span = 0,
     /// The next page of its chain, or zero.
-    Next,
+    Next = 1,
     /// The number of pages before it in its chain.
-    Ordinal,
+    Ordinal = 2,
     /// In an overflow page, the records that it has ever taken.
-    Arrivals,
+    Arrivals = 3,
 }
 
 impl Note {

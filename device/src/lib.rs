@@ -27,7 +27,7 @@ pub mod sync;
 mod transfer;
 
 pub use cell::AtomicCell;
-pub use cpu::{claim_line, delay, prefetch_line};
+pub use cpu::{delay, prefetch_line, prefetch_line_to_write};
 pub use error::{Error, Result};
 pub use fs::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Transfer};
 pub use mapping::{MapKind, Mapping, PmemMode, map_pmem};

@@ -205,7 +205,7 @@ impl<'a> Region<'a> {
 
     /// Hints that the line at `offset` is about to be written. Does nothing out of bounds.
     #[inline]
-    pub fn claim_line(self, offset: usize) {
+    pub fn prefetch_line_to_write(self, offset: usize) {
         if let Some(byte) = self.get(offset, 1) {
             crate::cpu::prefetch_to_write(byte.as_ptr());
         }

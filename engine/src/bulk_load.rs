@@ -5,7 +5,7 @@ use std::ops::Bound;
 
 use tercet_access::Rows;
 
-use crate::catalog::{Draft, OpenTable};
+use crate::catalog::{Draft, TableVersion};
 use crate::engine::Engine;
 use crate::record::Action;
 use crate::scan::for_each_row;
@@ -30,7 +30,7 @@ const BATCH_BYTES: usize = 256 << 10;
 ///     load.push(number.to_be_bytes(), (number * number).to_be_bytes())?;
 /// }
 /// load.finish()?;
-/// assert_eq!(squares.iter().count(), 10_000);
+/// assert_eq!(squares.get(12_u64.to_be_bytes())?, Some(144_u64.to_be_bytes().into()));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use = "a load has no effect until it is finished"]
@@ -66,12 +66,9 @@ impl BulkLoad {
     /// If the key is out of order, and as [`Table::put`]. The row is left out, and the load can go on.
     pub fn push(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let (key, value, table) = (key.as_ref(), value.as_ref(), &self.table);
-        table.with_open(|_, open| table.check(open, Action::Put { key, value }))?;
+        table.with_open(|_, _| table.check(Action::Put { key, value }))?;
         if table.index().is_ordered() && self.rows > 0 && key <= &self.last_key[..] {
-            return Err(Error::Invalid(format!(
-                "the key of row {} of a bulk load is not greater than the one before; sort the rows by key",
-                self.rows + 1
-            )));
+            return Err(Error::OutOfOrder { row: self.rows + 1 });
         }
         if self.waiting.len() >= BATCH_ROWS || self.waiting_bytes >= BATCH_BYTES {
             self.store_waiting()?;
@@ -113,15 +110,13 @@ impl BulkLoad {
     }
 }
 
-fn require_empty(table: &OpenTable) -> Result<()> {
+fn require_empty(table: &TableVersion) -> Result<()> {
     let mut is_empty = true;
     for_each_row(&*table.method, Bound::Unbounded, Bound::Unbounded, |_, _| {
         is_empty = false;
         Ok(false)
     })?;
-    let problem =
-        || format!("table {:?} has rows, and a bulk load needs an empty table", table.name);
-    if is_empty { Ok(()) } else { Err(Error::Invalid(problem())) }
+    if is_empty { Ok(()) } else { Err(Error::NotEmpty(table.name.to_string())) }
 }
 
 impl fmt::Debug for BulkLoad {

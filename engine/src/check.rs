@@ -18,13 +18,22 @@ pub struct CheckReport {
     pub problems: Vec<Error>,
     /// How many more there are.
     pub further_problems: u64,
-    /// The tables that cannot be read to their end, each with the first reason. The catalog's name
-    /// is empty.
-    pub broken_tables: Vec<(String, Error)>,
+    /// The tables that cannot be read to their end.
+    pub broken_tables: Vec<BrokenTable>,
     /// The tables that were checked.
     pub tables: usize,
     /// The pages that were checked.
     pub pages: u64,
+}
+
+/// A table whose structure is damaged.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct BrokenTable {
+    /// Its name; none for the catalog, which lists the tables.
+    pub name: Option<String>,
+    /// The first thing found wrong.
+    pub error: Error,
 }
 
 impl CheckReport {
@@ -50,7 +59,8 @@ impl CheckReport {
                 for table in whole.into_iter().chain([&catalog.own]) {
                     if let Err(error) = table.method.inspect(&mut |id| audit.own(id)) {
                         audit.give_up_accounting();
-                        report.broken_tables.push((table.name.to_string(), error.into()));
+                        let name = (table.id != catalog.own.id).then(|| table.name.to_string());
+                        report.broken_tables.push(BrokenTable { name, error: error.into() });
                     }
                 }
                 report.tables = catalog.list().len();

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tercet_access::Rows;
 use tercet_device::sync::{AtomicBool, RwLock, RwLockWriteGuard};
 
-use crate::catalog::{Identity, OpenTable};
+use crate::catalog::{Identity, TableVersion};
 use crate::engine::Engine;
 use crate::scan::Cursor;
 use crate::{CheckReport, Error, Result};
@@ -29,7 +29,7 @@ pub(crate) struct Mirror {
     /// Spares writers the lock. It is set only while no step is under way.
     is_on: AtomicBool,
     /// Shared by each commit, so that none falls between the reading of a batch and its copying.
-    copy: RwLock<Option<Arc<OpenTable>>>,
+    copy: RwLock<Option<Arc<TableVersion>>>,
 }
 
 impl Mirror {
@@ -40,11 +40,11 @@ impl Mirror {
 
     /// The copy, if there still is one. No rows are copied to it while this is held.
     #[cold]
-    pub(crate) fn copy(&self) -> impl Deref<Target = Option<Arc<OpenTable>>> {
+    pub(crate) fn copy(&self) -> impl Deref<Target = Option<Arc<TableVersion>>> {
         self.copy.read()
     }
 
-    fn start(&self, copy: &Arc<OpenTable>) -> Mirroring<'_> {
+    fn start(&self, copy: &Arc<TableVersion>) -> Mirroring<'_> {
         *self.copy.write() = Some(Arc::clone(copy));
         self.is_on.store(true, Relaxed);
         Mirroring(self)
@@ -96,7 +96,7 @@ impl Engine {
 
     /// Gives a table a new version with the same rows.
     fn rewrite(&self, identity: &Identity) -> Result<()> {
-        let table = Arc::clone(identity.find_at(&self.catalog.tables(), OpenTable::NOW)?);
+        let table = Arc::clone(identity.find_at(&self.catalog.tables(), TableVersion::NOW)?);
         let draft = self.begin_draft(&table)?;
         let copy = self.catalog.version_of(&draft)?;
         let mirroring = self.pages.pause(|| table.mirror.start(&copy));
@@ -107,7 +107,7 @@ impl Engine {
             self.checkpoint()?;
         }
         let is_source =
-            |current: &OpenTable| (current.id == table.id).then_some(()).ok_or(Error::Conflict);
+            |current: &TableVersion| (current.id == table.id).then_some(()).ok_or(Error::Conflict);
         self.put_in_place(identity, &draft, is_source)?;
         drop(mirroring);
         drop((table, copy));
@@ -115,7 +115,7 @@ impl Engine {
     }
 
     /// Copies all rows, and counts the batches.
-    fn copy_rows(&self, table: &OpenTable, copy: &OpenTable) -> Result<usize> {
+    fn copy_rows(&self, table: &TableVersion, copy: &TableVersion) -> Result<usize> {
         let mut cursor = Cursor::new(&*table.method, Bound::Unbounded, Bound::Unbounded);
         let (mut rows, mut batches) = (Rows::default(), 0);
         let mut copy_batch = || {
@@ -151,7 +151,7 @@ impl Engine {
     fn free_old_versions(&self) -> Result<()> {
         self.reclaim(|| true)?;
         let start = Instant::now();
-        while self.catalog.has_garbage_at(OpenTable::NOW) && start.elapsed() < PATIENCE {
+        while self.catalog.has_garbage_at(TableVersion::NOW) && start.elapsed() < PATIENCE {
             std::thread::sleep(Duration::from_millis(1));
             self.reclaim(|| true)?;
         }

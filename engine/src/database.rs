@@ -54,6 +54,9 @@ pub(crate) struct Shared {
     fs: Arc<dyn FileSystem>,
 }
 
+// No call leaves a change half done when a callback panics, and a panic inside one stops all writing.
+impl std::panic::RefUnwindSafe for Shared {}
+
 struct Running {
     background: Option<Background>,
     lock: DirLock,

@@ -35,6 +35,9 @@ pub enum Error {
         /// What it is instead, and the remedy.
         problem: String,
     },
+    /// The directory is absent or empty, and the options say not to create a database.
+    #[error("{0:?} holds no Tercet database")]
+    NoDatabase(PathBuf),
     /// A file was written by a later version of Tercet.
     #[error("{path:?} has format version {found}, which needs a newer Tercet")]
     #[non_exhaustive]
@@ -68,7 +71,7 @@ pub enum Error {
         /// The table's index.
         index: Index,
         /// What it lacks.
-        reason: &'static str,
+        reason: String,
     },
     /// The table does not exist, or has been dropped.
     #[error("there is no table {0:?}")]
@@ -83,6 +86,18 @@ pub enum Error {
         actual: Index,
         /// The index asked for.
         wanted: Index,
+    },
+    /// A [bulk load](crate::BulkLoad) has found rows in its table.
+    #[error("table {0:?} has rows, and a bulk load needs an empty table")]
+    NotEmpty(String),
+    /// A key of a [bulk load](crate::BulkLoad) is not greater than the one before.
+    #[error(
+        "the key of row {row} of a bulk load is not greater than the one before; sort the rows by key"
+    )]
+    #[non_exhaustive]
+    OutOfOrder {
+        /// The row's number, from 1.
+        row: u64,
     },
     /// A patch reaches past the end of the value, which is unchanged.
     #[error("a patch that ends at byte {end} does not fit a value of {value_len} bytes")]
@@ -120,7 +135,7 @@ pub enum Error {
     },
     /// A resource of fixed size has run out; the text names it.
     #[error("{0}")]
-    Exhausted(&'static str),
+    Exhausted(String),
     /// This earlier failure has stopped all writes. Reads go on, and reopening recovers. A commit that
     /// itself met the failure is there afterwards whole or not at all.
     #[error("writing has stopped until the database is reopened, after: {0}")]
@@ -136,6 +151,16 @@ pub enum Error {
     Closed,
 }
 
+/// What [`compare_and_swap`](crate::Table::compare_and_swap) found in place of the expected value.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the key's value is not the expected one")]
+#[non_exhaustive]
+pub struct Mismatch {
+    /// The key's value; none if it is absent.
+    pub current: Option<Vec<u8>>,
+}
+
+#[doc(hidden)]
 impl From<Below> for Error {
     #[cold]
     fn from(error: Below) -> Self {
@@ -146,7 +171,7 @@ impl From<Below> for Error {
             Below::NewerFormat { path, found } => Self::NewerFormat { path, found },
             Below::Locked(path) => Self::Locked(path),
             Below::InvalidOption(text) => Self::Invalid(text),
-            Below::Exhausted(text) => Self::Exhausted(text),
+            Below::Exhausted(text) => Self::Exhausted(text.into()),
             Below::Stopped(cause) => Self::Stopped(Box::new((*cause).into())),
             Below::Panicked => Self::Panicked,
         }

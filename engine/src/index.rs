@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use tercet_access::AccessMethod;
+use tercet_access::{AccessMethod, MAX_KEY_LEN};
 use tercet_btree::BTree;
 use tercet_bufmgr::{BufferManager, PageId, Step};
 use tercet_dash::{DashTable, Hashing};
@@ -12,7 +12,7 @@ use tercet_plushtable::{Partitioning, PlushTable};
 use tercet_sptree::SpTree;
 use tercet_walsh::WalshTable;
 
-use crate::Error;
+use crate::{Error, Limit};
 
 /// How a table arranges its keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -73,8 +73,26 @@ impl Index {
     pub fn key_lens(self) -> std::ops::RangeInclusive<usize> {
         match self {
             Self::PlushRange => 8..=8,
-            _ => 0..=tercet_access::MAX_KEY_LEN,
+            _ => 0..=MAX_KEY_LEN,
         }
+    }
+
+    /// Checks that a table with this index can store `key`, as each call on one does.
+    ///
+    /// # Errors
+    /// If its length is not among [`key_lens`](Self::key_lens).
+    #[inline]
+    pub fn check_key(self, key: &[u8]) -> Result<(), Error> {
+        if self.key_lens().contains(&key.len()) { Ok(()) } else { Err(self.refusal(key.len())) }
+    }
+
+    #[cold]
+    fn refusal(self, size: usize) -> Error {
+        if size > MAX_KEY_LEN {
+            return Error::TooLarge { limit: Limit::Key, size, max: MAX_KEY_LEN };
+        }
+        let reason = format!("a key must have exactly {} bytes, not {size}", self.key_lens().end());
+        Error::Unsupported { index: self, reason }
     }
 
     /// The number that stands for this index in stored data.

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::{Error, Result};
 
 /// A limit on size. [`Database::limit`](crate::Database::limit) gives each one's value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Limit {
     /// Bytes in a key: 2,048.

@@ -37,7 +37,7 @@ pub(crate) fn open(given: &Builder, dir: &Path) -> Result<Database> {
             (lock, open_store(options, dir, &history)?)
         }
         false if options.create && !options.read_only => create_store(options, dir, &history)?,
-        false => return Err(no_database(dir)),
+        false => return Err(Error::NoDatabase(dir.to_owned())),
     };
     let engine = Engine::start(recover(store, dir, options)?, options, history)?;
     let io = engine.pages.io_path();
@@ -50,10 +50,6 @@ pub(crate) fn open(given: &Builder, dir: &Path) -> Result<Database> {
     }
     io.fallback.inspect(|reason| tracing::warn!(reason, "I/O has fallen back"));
     Database::new(engine, lock, given)
-}
-
-fn no_database(dir: &Path) -> Error {
-    Error::Foreign { path: dir.to_owned(), problem: "holds no Tercet database".into() }
 }
 
 fn lock(options: &Builder, dir: &Path) -> Result<DirLock> {
@@ -83,7 +79,7 @@ fn open_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<S
     let mut store = open()?;
     let wanted = options.wanted_pmem(dir, store.pmem())?;
     if options.read_only && store.state().is_empty() {
-        return Err(no_database(dir));
+        return Err(Error::NoDatabase(dir.to_owned()));
     }
     if wanted.as_ref() == store.pmem() {
         return Ok(store);

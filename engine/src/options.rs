@@ -11,7 +11,7 @@ use crate::limits::Limits;
 use crate::{Database, Error, Result};
 
 /// What a commit has survived once its call returns.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Durability {
     /// Any crash. It costs one barrier on persistent memory, and else a share in an `fdatasync`.
@@ -20,15 +20,22 @@ pub enum Durability {
     /// A crash of the process. A power loss takes the last commits, those of at most one
     /// [flush interval](Builder::flush_interval). It costs no system call.
     Buffered,
-    /// Nothing, until the next [checkpoint](Database::checkpoint) or logged commit. For bulk loads.
+    /// Nothing, until the next [checkpoint](Database::checkpoint) or logged commit. For imports.
     Unlogged,
 }
 
+impl Durability {
+    pub(crate) fn or_stronger(self, other: Self) -> Self {
+        if self == Self::Unlogged || other == Self::Sync { other } else { self }
+    }
+}
+
 /// What the middle tier's file is trusted with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum PmemMode {
     /// `Dax` where the file system offers it, and else `Volatile`.
+    #[default]
     Auto,
     /// Real persistent memory, which holds the log and checkpointed pages.
     Dax,
@@ -39,7 +46,7 @@ pub enum PmemMode {
 }
 
 /// How pages are read from and written to the SSD.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Io {
     /// `Uring` where the kernel allows it, and else `Sync`. [`Stats`](crate::Stats) tells which.
@@ -168,7 +175,7 @@ impl Builder {
     }
 
     /// The most bytes that the commit log takes on SSD, from 512 KiB to 8 GiB. By default it is three
-    /// times the DRAM budget. A larger log means fewer checkpoints and a longer recovery.
+    /// times the DRAM budget, and at least 48 MiB. A larger log means fewer checkpoints and a longer recovery.
     pub fn log_size(mut self, bytes: u64) -> Self {
         self.log_size = Some(bytes as usize);
         self

@@ -16,6 +16,11 @@ macro_rules! reading_calls {
             self.get_part(table, key, ..)
         }
 
+        /// Whether the key is there. Its value is not read.
+        pub fn contains_key(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
+            self.read(table, key.as_ref(), Part::NONE, &mut Vec::new())
+        }
+
         /// Lends the key's value to `f`. A small value needs no allocation, and `f` runs with nothing
         /// locked.
         pub fn get_with<T>(
@@ -105,7 +110,7 @@ macro_rules! reading_calls {
 
         /// The rows whose keys start with `prefix`, as [`range`](Self::range) gives them.
         pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> $crate::Iter<'_> {
-            self.range(table, $crate::span::prefix_range(prefix.as_ref()))
+            self.range(table, $crate::span::prefix_range(prefix))
         }
     };
 }
@@ -131,15 +136,9 @@ impl Snapshot {
 
     reading_calls!();
 
-    pub(crate) fn read(
-        &self,
-        table: &Table,
-        key: &[u8],
-        part: Part,
-        out: &mut Vec<u8>,
-    ) -> Result<bool> {
+    fn read(&self, table: &Table, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
         self.view.with_table(table, |engine, open| {
-            table.check_key(open, key)?;
+            table.index().check_key(key)?;
             Ok(self.view.get(engine, open, key, part, out)?.is_some())
         })
     }

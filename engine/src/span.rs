@@ -7,18 +7,25 @@ use std::ops::{
 use smallvec::SmallVec;
 use tercet_access::{Direction, MAX_KEY_LEN};
 
-use crate::catalog::OpenTable;
+use crate::catalog::TableVersion;
 use crate::{Error, Result};
 
 /// A range of keys: `"a".."n"`, `key..`, `..=key`, `..`, or a pair of [`Bound`]s.
-pub trait KeyRange {
-    /// The lower and the upper bound.
-    fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>);
+pub trait KeyRange: sealed::Bounds {}
+
+impl<R: sealed::Bounds> KeyRange for R {}
+
+mod sealed {
+    use std::ops::Bound;
+
+    pub trait Bounds {
+        fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>);
+    }
 }
 
 macro_rules! key_ranges {
     ($($range:ty),*) => {$(
-        impl<K: AsRef<[u8]>> KeyRange for $range {
+        impl<K: AsRef<[u8]>> sealed::Bounds for $range {
             fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
                 (self.start_bound().map(K::as_ref), self.end_bound().map(K::as_ref))
             }
@@ -35,14 +42,15 @@ key_ranges!(
     (Bound<K>, Bound<K>)
 );
 
-impl KeyRange for RangeFull {
+impl sealed::Bounds for RangeFull {
     fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         (Bound::Unbounded, Bound::Unbounded)
     }
 }
 
 /// The range of the keys that start with `prefix`.
-pub fn prefix_range(prefix: &[u8]) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
+pub fn prefix_range(prefix: impl AsRef<[u8]>) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
+    let prefix = prefix.as_ref();
     let after = prefix
         .iter()
         .rposition(|&byte| byte < u8::MAX)
@@ -59,7 +67,7 @@ pub(crate) struct Key {
 
 impl Key {
     #[inline]
-    pub(crate) fn new(table: &OpenTable, bytes: &[u8]) -> Self {
+    pub(crate) fn new(table: &TableVersion, bytes: &[u8]) -> Self {
         Self::ranked((table.method.rank(bytes), bytes))
     }
 
@@ -87,7 +95,7 @@ impl Span {
     pub(crate) const ALL: Self = Self { lower: Bound::Unbounded, upper: Bound::Unbounded };
 
     /// The keys of an ordered table in `range`.
-    pub(crate) fn of(table: &OpenTable, range: &dyn KeyRange) -> Result<Self> {
+    pub(crate) fn of(table: &TableVersion, range: &dyn KeyRange) -> Result<Self> {
         require_order(table)?;
         // No key is longer than the limit, so a bound that is lies just after its first bytes.
         let fit = |bound: Bound<&[u8]>, when_cut: fn(Key) -> Bound<Key>| match bound {
@@ -167,11 +175,11 @@ impl Span {
     }
 }
 
-pub(crate) fn require_order(table: &OpenTable) -> Result<()> {
+pub(crate) fn require_order(table: &TableVersion) -> Result<()> {
     let reason = "the keys are in no order, so there are no ranges; iterate over all of them, or use a btree";
     if table.index.is_ordered() {
         Ok(())
     } else {
-        Err(Error::Unsupported { index: table.index, reason })
+        Err(Error::Unsupported { index: table.index, reason: reason.into() })
     }
 }

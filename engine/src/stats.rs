@@ -9,7 +9,7 @@ use crate::engine::Engine;
 use crate::{Durability, Io, PmemMode};
 
 /// The worst that a commit survives once its call has returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Survives {
     /// Nothing, until a checkpoint.
@@ -108,7 +108,7 @@ pub struct TableStats {
     /// The entries on each level, from the top down. In a B+-tree, the last level's are the rows. In
     /// Plush, outdated versions and tombstones count until a migration drops them.
     pub records_per_level: Vec<u64>,
-    /// Figures that only this kind of index has, by name.
+    /// Figures that only this kind of index has, by name. Which there are can change between releases.
     pub figures: Vec<(&'static str, u64)>,
 }
 

@@ -6,7 +6,7 @@ use std::ops::{Bound, RangeBounds};
 
 use tercet_access::{MAX_BATCH, Part, Patched};
 
-use crate::catalog::{Identity, OpenTable};
+use crate::catalog::{Identity, TableVersion};
 use crate::commit::{Condition, Write, prefetch};
 use crate::engine::Engine;
 use crate::limits::Limits;
@@ -15,8 +15,10 @@ use crate::scan::Source;
 use crate::scratch::Scratch;
 use crate::span::{Span, prefix_range};
 use crate::typed::{Encoding, Key, TypedTable};
+use crate::view::get_newest;
 use crate::{
-    BulkLoad, Database, Durability, Error, Index, Iter, KeyRange, Limit, Result, TableStats,
+    BulkLoad, Database, Durability, Error, Index, Iter, KeyRange, Limit, Mismatch, Result,
+    TableStats,
 };
 
 /// A map from byte keys to byte values, from [`Database::table`]. Clones share it.
@@ -35,7 +37,7 @@ pub struct Table {
 }
 
 impl Table {
-    pub(crate) fn new(db: &Database, table: &OpenTable) -> Self {
+    pub(crate) fn new(db: &Database, table: &TableVersion) -> Self {
         Self {
             db: db.clone(),
             identity: table.identity(),
@@ -54,7 +56,8 @@ impl Table {
         self.index
     }
 
-    /// A handle to the same table whose writes have this durability.
+    /// A handle to the same table whose writes have this durability. A transaction is as durable as the most
+    /// durable handle that it writes through, unless it [says otherwise](crate::Transaction::set_durability).
     #[must_use]
     pub fn with_durability(&self, durability: Durability) -> Self {
         Self { durability, ..self.clone() }
@@ -68,6 +71,11 @@ impl Table {
     /// The key's value.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.get_part(key, ..)
+    }
+
+    /// Whether the key is there. Its value is not read.
+    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.read(key.as_ref(), Part::NONE, &mut Vec::new())
     }
 
     /// Lends the key's value to `f`. A small value needs no allocation, and `f` runs with nothing
@@ -191,7 +199,7 @@ impl Table {
         key: impl AsRef<[u8]>,
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
-    ) -> Result<Result<(), Option<Vec<u8>>>> {
+    ) -> Result<Result<(), Mismatch>> {
         self.swap(key.as_ref(), expected, new, Part::ALL)
     }
 
@@ -207,7 +215,7 @@ impl Table {
 
     /// The rows whose keys start with `prefix`, as [`range`](Self::range) gives them.
     pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Iter<'static> {
-        self.range(prefix_range(prefix.as_ref()))
+        self.range(prefix_range(prefix))
     }
 
     /// Begins to fill this table, which must be empty, faster and more densely than puts do.
@@ -220,7 +228,7 @@ impl Table {
 
     /// Counts the table's pages and records, and checks its structure. That reads all of it, and
     /// writers wait meanwhile.
-    pub fn stats(&self) -> Result<TableStats> {
+    pub fn inspect(&self) -> Result<TableStats> {
         self.with_open(|engine, table| {
             Ok(TableStats::of(engine.pages.pause(|| table.method.inspect(&mut |_| {}))?))
         })
@@ -228,8 +236,8 @@ impl Table {
 
     /// Refuses an action whose key or value the table cannot store.
     #[inline]
-    pub(crate) fn check(&self, table: &OpenTable, action: Action<'_>) -> Result<()> {
-        action.key().map(|key| self.check_key(table, key)).transpose()?;
+    pub(crate) fn check(&self, action: Action<'_>) -> Result<()> {
+        action.key().map(|key| self.index.check_key(key)).transpose()?;
         match action {
             Action::Put { value, .. } => self.db.0.limits.check(Limit::Value, value.len()),
             Action::Patch { offset, bytes, .. } => {
@@ -239,33 +247,18 @@ impl Table {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn check_key(&self, table: &OpenTable, key: &[u8]) -> Result<()> {
-        if self.index.key_lens().contains(&key.len()) {
-            Ok(())
-        } else {
-            self.refuse_key(table, key)
-        }
-    }
-
-    #[cold]
-    fn refuse_key(&self, table: &OpenTable, key: &[u8]) -> Result<()> {
-        self.db.0.limits.check(Limit::Key, key.len())?;
-        table.method.accepts(key).map_err(|reason| Error::Unsupported { index: self.index, reason })
-    }
-
     /// Calls `call` with the table's newest version, and again if that is replaced meanwhile.
     #[inline(always)]
     pub(crate) fn with_open<T>(
         &self,
-        mut call: impl FnMut(&Engine, &OpenTable) -> Result<T>,
+        mut call: impl FnMut(&Engine, &TableVersion) -> Result<T>,
     ) -> Result<T> {
         self.db.0.with_engine(|engine| {
             loop {
                 let tables = engine.catalog.tables();
                 match self
                     .identity
-                    .find_at(&tables, OpenTable::NOW)
+                    .find_at(&tables, TableVersion::NOW)
                     .and_then(|table| call(engine, table))
                 {
                     Err(Error::Conflict) => {}
@@ -276,16 +269,15 @@ impl Table {
     }
 
     fn read(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
-        let found = self.with_open(|engine, table| {
-            self.check_key(table, key)?;
-            engine.try_get(table, key, part, out)
-        })?;
-        found.map_or_else(|| self.db.snapshot().read(self, key, part, out), Ok)
+        self.with_open(|engine, table| {
+            self.index.check_key(key)?;
+            get_newest(&self.db, engine, table, key, part, out)
+        })
     }
 
     fn write(&self, action: Action<'_>) -> Result<Patched> {
         self.with_open(|engine, table| {
-            self.check(table, action)?;
+            self.check(action)?;
             if let Action::Put { key, .. } | Action::Delete { key } = action {
                 table.method.prefetch(&[key], true)?;
             }
@@ -297,7 +289,7 @@ impl Table {
         self.with_open(|engine, table| {
             let write = |&(key, value)| {
                 let action = Action::Put { key, value };
-                self.check(table, action).map(|()| Write { table, action })
+                self.check(action).map(|()| Write { table, action })
             };
             let writes = rows.iter().map(write).collect::<Result<Vec<_>>>()?;
             if writes.is_empty() {
@@ -315,10 +307,10 @@ impl Table {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
         compared: Part,
-    ) -> Result<Result<(), Option<Vec<u8>>>> {
+    ) -> Result<Result<(), Mismatch>> {
         self.with_open(|engine, table| {
             let action = new.map_or(Action::Delete { key }, |value| Action::Put { key, value });
-            self.check(table, action)?;
+            self.check(action)?;
             let found = Cell::new(None);
             let is_expected = || {
                 let mut value = <Scratch>::take();
@@ -331,7 +323,9 @@ impl Table {
                 self.durability,
                 Condition::If(&is_expected),
             ) {
-                Err(Error::Conflict) if table.exists() => Ok(Err(found.take())),
+                Err(Error::Conflict) if table.exists() => {
+                    Ok(Err(Mismatch { current: found.take() }))
+                }
                 outcome => outcome.map(|_| Ok(())),
             }
         })

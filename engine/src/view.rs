@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tercet_access::{Answers, Part};
 
-use crate::catalog::{Identity, OpenTable};
+use crate::catalog::{Identity, TableVersion};
 use crate::commit::Stripe;
 use crate::engine::Engine;
 use crate::history::Viewpoint;
@@ -29,7 +29,7 @@ impl View {
     pub(crate) fn with_table<T>(
         &self,
         table: &Table,
-        call: impl FnOnce(&Engine, &OpenTable) -> Result<T>,
+        call: impl FnOnce(&Engine, &TableVersion) -> Result<T>,
     ) -> Result<T> {
         if !Arc::ptr_eq(&self.db.0, &table.db.0) {
             return Err(foreign(table));
@@ -42,7 +42,7 @@ impl View {
     pub(crate) fn with_own_table<T>(
         &self,
         table: &Identity,
-        call: impl FnOnce(&Engine, &OpenTable) -> Result<T>,
+        call: impl FnOnce(&Engine, &TableVersion) -> Result<T>,
     ) -> Result<T> {
         self.db.0.with_engine(|engine| {
             call(engine, table.find_at(&engine.catalog.tables(), self.point.time)?)
@@ -54,7 +54,7 @@ impl View {
     pub(crate) fn get(
         &self,
         engine: &Engine,
-        table: &OpenTable,
+        table: &TableVersion,
         key: &[u8],
         part: Part,
         out: &mut Vec<u8>,
@@ -78,13 +78,13 @@ impl View {
     pub(crate) fn after_waiting(
         &self,
         engine: &Engine,
-        table: &OpenTable,
+        table: &TableVersion,
         all_installed: bool,
     ) -> Result<()> {
         match all_installed {
             false => Err(engine.unreadable()),
             true if table.exists_at(self.point.time) => Ok(()),
-            true => Err(Error::NoSuchTable(table.name.to_string())),
+            true => Err(table.ending()),
         }
     }
 
@@ -97,7 +97,7 @@ impl View {
     ) -> Result<()> {
         self.with_table(table, |engine, open| {
             for key in keys {
-                table.check_key(open, key)?;
+                table.index().check_key(key)?;
                 self.after_waiting(engine, open, self.point.await_key(open, key))?;
             }
             open.method.get_many(keys, answers)?;
@@ -120,6 +120,28 @@ impl View {
             self.db.0.history.end_view(&self.point);
         }
     }
+}
+
+/// Replaces `out` with `part` of the key's newest value, and tells whether there is one. It needs a view
+/// only if a published commit may have been half way through changing the key.
+#[inline]
+pub(crate) fn get_newest(
+    db: &Database,
+    engine: &Engine,
+    table: &TableVersion,
+    key: &[u8],
+    part: Part,
+    out: &mut Vec<u8>,
+) -> Result<bool> {
+    let (history, stripe) = (&*engine.history, || Stripe::of(table.id, key));
+    let start = history.now();
+    if !(history.has_commits_in_flight() && engine.stripes.is_in_flight(stripe())) {
+        let found = table.method.get(key, part, out)?.is_some();
+        if history.now() == start || engine.stripes.time(stripe()) <= start {
+            return Ok(found);
+        }
+    }
+    Ok(View::new(db).get(engine, table, key, part, out)?.is_some())
 }
 
 impl Drop for View {

@@ -30,7 +30,8 @@ impl PlushTable {
         let Ok(Key { position, .. }) = self.placement.key(key) else { return };
         let shard = self.shard(position);
         if let Some(anchor) = shard.dram_page.get() {
-            self.manager.claim_lines(anchor, shard.dram_homes.lines(position).into_iter().take(6));
+            self.manager
+                .prefetch_to_write(anchor, shard.dram_homes.lines(position).into_iter().take(6));
         }
     }
 

@@ -27,11 +27,11 @@ pub(crate) const MAX_SIZE: usize = 2 * size_of::<U16>() + MAX_INLINE_LEN;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
-    Inline,
+    Inline = 0,
     /// The value is the handle of one on overflow pages. Only leaves have these.
-    Large,
+    Large = 1,
     /// The key is deleted. Only buffers have these.
-    Tombstone,
+    Tombstone = 2,
 }
 
 /// A record's place in its page, and what its head says.

@@ -58,9 +58,9 @@ const _: () = assert!(OPEN_START + HEADER_LEN + MAX_KEY_LEN + MAX_INLINE_LEN <= 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Generation {
     /// Written by the last rehash: one object for each key, and each chain in one piece.
-    Settled,
+    Settled = 0,
     /// Flushed since. It has its blocks as soon as the area has any log.
-    Fresh,
+    Fresh = 1,
 }
 
 impl Generation {

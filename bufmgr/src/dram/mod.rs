@@ -139,11 +139,11 @@ impl Dram {
 
     /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
     #[inline(always)]
-    pub(crate) fn claim_lines(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
+    pub(crate) fn prefetch_to_write(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
         if let Some(frame) = self.frame_numbered(number).filter(|frame| !frame.is_mini()) {
-            tercet_device::claim_line(frame.header);
+            tercet_device::prefetch_line_to_write(frame.header);
             let data = frame.data();
-            offsets.into_iter().for_each(|offset| data.claim_line(offset));
+            offsets.into_iter().for_each(|offset| data.prefetch_line_to_write(offset));
         }
     }
 

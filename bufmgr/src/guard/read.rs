@@ -105,8 +105,8 @@ impl BufferManager {
 
     /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
     #[inline(always)]
-    pub fn claim_lines(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
-        self.dram.claim_lines(anchor.frame(), offsets);
+    pub fn prefetch_to_write(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
+        self.dram.prefetch_to_write(anchor.frame(), offsets);
     }
 
     #[inline(always)]

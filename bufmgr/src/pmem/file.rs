@@ -46,9 +46,9 @@ pub struct PmemSpec {
 
 impl PmemSpec {
     /// The smallest size that works.
-    pub const MIN_SIZE: u64 = 2 << 20;
+    pub(crate) const MIN_SIZE: u64 = 2 << 20;
     /// The largest size whose slots can be numbered.
-    pub const MAX_SIZE: u64 = 32 << 40;
+    pub(crate) const MAX_SIZE: u64 = 32 << 40;
 
     /// Whether the file holds the log and checkpointed pages.
     pub fn is_persistent(&self) -> bool {

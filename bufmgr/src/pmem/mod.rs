@@ -108,18 +108,18 @@ impl Pmem {
 
     /// The free slots that eviction aims for. With no more than these, PMem counts as full.
     #[inline]
-    pub(crate) fn reserve(&self) -> usize {
+    pub(crate) fn low_water(&self) -> usize {
         (self.slots.len() / 16).clamp(2, 128)
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.slots.free_count() > self.reserve()
+        self.slots.free_count() > self.low_water()
     }
 
     /// Whether so many slots wait for a checkpoint that eviction should retire no more.
     #[inline]
     pub(crate) fn has_many_retired(&self) -> bool {
-        self.slots.retired_count() >= (self.slots.len() / 16).max(self.reserve())
+        self.slots.retired_count() >= (self.slots.len() / 16).max(self.low_water())
     }
 
     pub(crate) fn data(&self, slot: PmemSlot) -> Region<'_> {

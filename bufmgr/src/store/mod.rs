@@ -3,8 +3,8 @@
 //! A database exists once its root file does. Creation starts by making `root.new` and ends by
 //! renaming it, so a directory with that file and no root holds only an unfinished creation.
 
+mod backup_dir;
 mod header;
-mod replica;
 mod root;
 
 use std::ffi::OsStr;
@@ -14,9 +14,9 @@ use std::sync::Arc;
 
 use tercet_device::{File, FileSystem, IoMode, Open};
 
+pub(crate) use self::backup_dir::BackupDir;
 pub(crate) use self::header::Sector;
-pub use self::header::{DatabaseId, FORMAT_VERSION, FileHeader, FileKind};
-pub(crate) use self::replica::Replica;
+pub use self::header::{DatabaseId, FileHeader, FileKind};
 pub use self::root::MAX_STATE_LEN;
 use self::root::RootFile;
 pub(crate) use self::root::{MAX_PATH_LEN, Root};

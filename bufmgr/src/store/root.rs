@@ -131,6 +131,9 @@ impl RootFile {
 
     pub(super) fn open(file: Box<dyn File>) -> Result<Self> {
         let [first, second] = Self::OFFSETS.map(|offset| read_copy(&*file, offset));
+        if let (Err(error), Ok(_)) | (Ok(_), Err(error)) = (&first, &second) {
+            tracing::warn!(%error, "one copy of the root is unusable");
+        }
         let [a, b] = Self::OFFSETS;
         let (current, order) = match (first, second) {
             // An unreadable copy may be the newer one.

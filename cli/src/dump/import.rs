@@ -120,7 +120,11 @@ impl Import<'_> {
 
     fn store(&mut self, batch: &Batch) -> Result<()> {
         let Some(first) = batch.rows().next() else { return Ok(()) };
-        database::check_key(self.args.index, first.key).with_context(|| self.place(first.line))?;
+        self.args
+            .index
+            .unwrap_or_default()
+            .check_key(first.key)
+            .with_context(|| self.place(first.line))?;
         let table = self.table()?;
         if table.put_many(batch.rows().map(|row| (row.key, row.value))).is_ok() {
             self.rows += batch.rows().len() as u64;

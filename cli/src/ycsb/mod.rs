@@ -107,7 +107,7 @@ pub fn run(args: &Args) -> Result<Outcome> {
             write!(
                 out,
                 "[OVERALL], Phase, {}\n{report}[ENGINE], Index, {}\n{engine}",
-                name_of(phase),
+                phase.to_string(),
                 store.0.index()
             )
         };
@@ -157,7 +157,7 @@ fn execute(
     store: &TableStore,
     interrupt: &Interrupt,
 ) -> Result<Report> {
-    let bar = progress::bar(name_of(phase), workload.operation_count(phase))?;
+    let bar = progress::bar(&phase.to_string(), workload.operation_count(phase))?;
     let mut control = Control::new();
     if workload.reports_status() {
         let bar = bar.clone();
@@ -173,13 +173,6 @@ fn execute(
     let report = progress::watch(|| workload.execute(phase, store, &control), poll);
     bar.finish_and_clear();
     Ok(report?)
-}
-
-fn name_of(phase: Phase) -> &'static str {
-    match phase {
-        Phase::Load => "load",
-        Phase::Run => "run",
-    }
 }
 
 fn to_json(report: &Report, index: Index, engine: &EngineReport) -> Value {
@@ -200,7 +193,7 @@ fn to_json(report: &Report, index: Index, engine: &EngineReport) -> Value {
         )
     };
     let mut object = json!({
-        "phase": name_of(report.phase()),
+        "phase": report.phase().to_string(),
         "operations": report.operations(),
         "failed": report.failed(),
         "throughput": report.throughput(),

@@ -49,7 +49,7 @@ impl Client for &TableStore {
             change(&mut new);
             match self.0.compare_and_swap(key, Some(&old), Some(&new))? {
                 Ok(()) => return Ok(true),
-                Err(found) => current = found,
+                Err(mismatch) => current = mismatch.current,
             }
         }
         Ok(false)

@@ -21,6 +21,7 @@ mod tests;
 use std::path::PathBuf;
 use std::{fmt, mem};
 
+use ::tercet::Index;
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
@@ -35,8 +36,7 @@ use crate::{fio, tpcc, ycsb};
 #[serde(rename_all = "kebab-case")]
 pub enum Engine {
     Btree,
-    Plush,
-    BtreePmem,
+    Plush, Dash, DashLinear, Walsh, Sptree, BtreePmem,
     BtreeWholePages,
     Lmdb,
     Redb,
@@ -128,10 +128,9 @@ fn open_for<T: Task>(setup: &Setup, task: T) -> Result<T::Output> {
             lend!($open, |peer| &peer, task.tpcc(&peer, &peer))
         };
     }
-    match setup.engine {
-        Engine::Btree | Engine::Plush | Engine::BtreePmem | Engine::BtreeWholePages => {
-            lend!(tercet::Tercet::open(setup)?, |db| &db.ycsb()?, task.tpcc(&db.tpcc()?, &db))
-        }
+    if let Some(index) = setup.engine.index() {
+ return lend!(tercet::Tercet::open(setup, index)?, |db| &db.ycsb()?, task.tpcc(&db.tpcc()?, &db)); }
+ match setup.engine {
         #[cfg(feature = "lmdb")]
         Engine::Lmdb => lend!(lmdb::Lmdb::open(setup)?),
         #[cfg(feature = "rocksdb")]
@@ -178,7 +177,19 @@ impl Engine {
     }
 
     pub fn is_tercet(self) -> bool {
-        matches!(self, Self::Btree | Self::Plush) || self.has_pmem()
+        self.index().is_some() }
+
+    /// The index, if this is Tercet.
+    pub fn index(self) -> Option<Index> {
+        Some(match self {
+            Self::Btree | Self::BtreePmem | Self::BtreeWholePages => Index::BTree,
+            Self::Plush => Index::Plush,
+            Self::Dash => Index::Dash,
+            Self::DashLinear => Index::DashLinear,
+            Self::Walsh => Index::Walsh,
+            Self::Sptree => Index::SpTree,
+            _ => return None,
+        })
     }
 
     pub fn has_pmem(self) -> bool {

@@ -26,7 +26,7 @@ pub struct Tercet {
 }
 
 impl Tercet {
-    pub fn open(setup: &Setup) -> Result<Self> {
+    pub fn open(setup: &Setup, index: Index) -> Result<Self> {
         let builder = Database::builder().dram(setup.memory);
         let mut builder = match setup.durability {
             Durability::Loading => {
@@ -44,7 +44,7 @@ impl Tercet {
                 .cache_lines(lines)
                 .mini_pages(lines);
         }
-        let index = if setup.engine == Engine::Plush { Index::Plush } else { Index::BTree };
+        
         Ok(Self { db: builder.open(&setup.dir)?, index })
     }
 

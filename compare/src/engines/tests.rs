@@ -49,7 +49,7 @@ impl Task for AgainstModel {
     type Output = ();
 
     fn ycsb(self, store: &impl Store, _: &impl Upkeep) -> Result<()> {
-        let scans = self.0 != Plush;
+        let scans = self.0.index().is_none_or(::tercet::Index::is_ordered);
         assert_eq!(transcript(store, scans), transcript(&MemoryStore::default(), scans));
         modifications_are_atomic(store);
         Ok(())
@@ -200,7 +200,7 @@ fn scanned<R: Reader>(reader: &R, table: Table, scan: Scan<'_>) -> Result<Vec<(u
 
 #[test]
 fn ycsb_adapters_answer_as_the_model_does() {
-    on_each(&[Btree, Plush, Lmdb, Rocksdb, Redb, Fjall, BfTree], DataSet::Small, AgainstModel);
+    on_each(&[Btree, Plush, Dash, Sptree, Lmdb, Rocksdb, Redb, Fjall, BfTree], DataSet::Small, AgainstModel);
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub fn prefetch_line<T>(value: &T) {
 /// Asks the processor for the lines of `value`, to write to them. Where another core has a line, that
 /// saves fetching it once to read and again to own.
 #[inline]
-pub fn claim_line<T>(value: &T) {
+pub fn prefetch_line_to_write<T>(value: &T) {
     let start = std::ptr::from_ref(value).cast::<u8>();
     (0..size_of::<T>())
         .step_by(crate::LINE_SIZE)

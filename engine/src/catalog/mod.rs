@@ -17,7 +17,7 @@ use tercet_device::sync::{AtomicU64, Mutex};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub(crate) use self::table::{Identity, Lineage, OpenTable, TableId, Tables};
+pub(crate) use self::table::{Identity, Lineage, TableId, TableVersion, Tables};
 use crate::Index;
 use crate::scan::for_each_row;
 
@@ -36,7 +36,7 @@ pub(crate) struct Draft(Arc<TableId>);
 
 /// A version that no new call can reach.
 struct Unlisted {
-    version: Arc<OpenTable>,
+    version: Arc<TableVersion>,
     draft: Weak<TableId>,
 }
 
@@ -49,7 +49,7 @@ impl Unlisted {
 pub(crate) struct Catalog {
     pages: Arc<BufferManager>,
     /// The catalog's own tree, as a table that no user can name.
-    pub(crate) own: OpenTable,
+    pub(crate) own: TableVersion,
     /// Replaced whole on each change, so that finding a table writes no shared cache line.
     tables: ArcSwap<Tables>,
     next_id: AtomicU64,
@@ -80,7 +80,7 @@ impl Catalog {
             ) else {
                 return Err(nonsense());
             };
-            let table = OpenTable::new(id, name, index, index.open(pages, root)?);
+            let table = TableVersion::new(id, name, index, index.open(pages, root)?);
             if fixed.dropped != 0 {
                 table.end_at(0);
             }
@@ -98,7 +98,7 @@ impl Catalog {
     ) -> Self {
         Self {
             pages: Arc::clone(pages),
-            own: OpenTable::new(TableId::CATALOG, "", Index::BTree, tree),
+            own: TableVersion::new(TableId::CATALOG, "", Index::BTree, tree),
             tables: ArcSwap::from_pointee(tables),
             next_id: AtomicU64::new(next_id.0),
             unlisted: Mutex::default(),
@@ -115,13 +115,13 @@ impl Catalog {
     }
 
     /// The tables that exist, by name.
-    pub(crate) fn list(&self) -> Vec<Arc<OpenTable>> {
+    pub(crate) fn list(&self) -> Vec<Arc<TableVersion>> {
         let mut tables: Vec<_> = self.with_current(|tables| tables.existing().cloned().collect());
         tables.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         tables
     }
 
-    pub(crate) fn find(&self, name: &str) -> Option<Arc<OpenTable>> {
+    pub(crate) fn find(&self, name: &str) -> Option<Arc<TableVersion>> {
         self.with_current(|tables| tables.existing().find(|table| table.name == name).cloned())
     }
 
@@ -154,13 +154,23 @@ impl Catalog {
         Ok(())
     }
 
-    pub(crate) fn mark_dropped(&self, step: &Step<'_>, table: &OpenTable, time: u64) -> Result<()> {
+    pub(crate) fn mark_dropped(
+        &self,
+        step: &Step<'_>,
+        table: &TableVersion,
+        time: u64,
+    ) -> Result<()> {
         table.end_at(time);
         self.store(step, table)
     }
 
     /// Begins an empty next version of `table`. The caller holds [`changing`](Self::changing).
-    pub(crate) fn add_draft(&self, step: &Step<'_>, table: &OpenTable, seed: u64) -> Result<Draft> {
+    pub(crate) fn add_draft(
+        &self,
+        step: &Step<'_>,
+        table: &TableVersion,
+        seed: u64,
+    ) -> Result<Draft> {
         let mut version = self.new_version(step, self.next_id(), &table.name, table.index, seed)?;
         version.lineage = table.lineage;
         self.mark_dropped(step, &version, 0)?;
@@ -172,7 +182,7 @@ impl Catalog {
     }
 
     /// The version that a draft stands for, until it is listed.
-    pub(crate) fn version_of(&self, draft: &Draft) -> Result<Arc<OpenTable>> {
+    pub(crate) fn version_of(&self, draft: &Draft) -> Result<Arc<TableVersion>> {
         let unlisted = self.unlisted.lock();
         let found = unlisted.iter().find(|unlisted| unlisted.version.id == *draft.0);
         (found.map(|found| Arc::clone(&found.version)))
@@ -182,7 +192,7 @@ impl Catalog {
     /// Puts a draft among the tables, and has `hand_over` make it the current version.
     pub(crate) fn list_draft<T>(
         &self,
-        version: &Arc<OpenTable>,
+        version: &Arc<TableVersion>,
         hand_over: impl FnOnce() -> T,
     ) -> T {
         // Until it exists, the version would look like one to free.
@@ -200,7 +210,7 @@ impl Catalog {
         }
         let step = self.pages.step()?;
         let mut unlisted = self.unlisted.lock();
-        let is_unseen = |version: &&Arc<OpenTable>| !version.exists_at(oldest_view);
+        let is_unseen = |version: &&Arc<TableVersion>| !version.exists_at(oldest_view);
         let unseen: Vec<_> = self.tables().versions().filter(is_unseen).cloned().collect();
         for version in unseen {
             self.change_tables(|tables| tables.remove(&version));
@@ -211,7 +221,7 @@ impl Catalog {
             !unlisted.is_draft() && Arc::get_mut(&mut unlisted.version).is_some()
         };
         let Some(unused) = unlisted.iter_mut().position(is_unused) else { return Ok(false) };
-        let free_some = |table: &OpenTable| {
+        let free_some = |table: &TableVersion| {
             let more = table.method.dismantle(&step).or_else(|error| match error {
                 Error::Damaged { .. } => {
                     tracing::warn!(%error, "a damaged table's pages stay until the next compaction");
@@ -244,7 +254,7 @@ self.losses.fetch_add(1, Relaxed);
     }
 
     /// Writes a version's description as it is now.
-    pub(crate) fn store(&self, step: &Step<'_>, table: &OpenTable) -> Result<()> {
+    pub(crate) fn store(&self, step: &Step<'_>, table: &TableVersion) -> Result<()> {
         let (index, root) = (table.index.code(), table.method.root().get().into());
         let fixed = Description { index, dropped: (!table.exists()).into(), root };
         self.own.method.put(
@@ -261,9 +271,9 @@ self.losses.fetch_add(1, Relaxed);
         name: &str,
         index: Index,
         seed: u64,
-    ) -> Result<OpenTable> {
+    ) -> Result<TableVersion> {
         self.next_id.store(id.0.saturating_add(1), Relaxed);
-        Ok(OpenTable::new(id, name, index, index.create(&self.pages, step, seed)?))
+        Ok(TableVersion::new(id, name, index, index.create(&self.pages, step, seed)?))
     }
 
     fn change_tables(&self, change: impl Fn(&mut Tables)) {

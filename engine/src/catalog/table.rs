@@ -37,7 +37,11 @@ pub(crate) struct Identity {
 impl Identity {
     /// The version that the table had at `time`. A conflict means that `tables` is out of date.
     #[inline(always)]
-    pub(crate) fn find_at<'a>(&self, tables: &'a Tables, time: u64) -> Result<&'a Arc<OpenTable>> {
+    pub(crate) fn find_at<'a>(
+        &self,
+        tables: &'a Tables,
+        time: u64,
+    ) -> Result<&'a Arc<TableVersion>> {
         tables.at(self.lineage, time).ok_or_else(|| self.missing(tables))
     }
 
@@ -49,7 +53,7 @@ impl Identity {
 }
 
 /// One version of a table.
-pub(crate) struct OpenTable {
+pub(crate) struct TableVersion {
     pub(crate) id: TableId,
     pub(crate) lineage: Lineage,
     pub(crate) name: SmolStr,
@@ -63,7 +67,7 @@ pub(crate) struct OpenTable {
 
 const NEVER: u64 = u64::MAX;
 
-impl OpenTable {
+impl TableVersion {
     /// A time after every commit.
     pub(crate) const NOW: u64 = NEVER - 1;
 
@@ -123,34 +127,34 @@ impl OpenTable {
 
 /// The tables, each with the versions that a view may still read, oldest first.
 #[derive(Clone, Default)]
-pub(crate) struct Tables(FxHashMap<Lineage, SmallVec<[Arc<OpenTable>; 1]>>);
+pub(crate) struct Tables(FxHashMap<Lineage, SmallVec<[Arc<TableVersion>; 1]>>);
 
 impl Tables {
     #[inline(always)]
-    pub(crate) fn at(&self, lineage: Lineage, time: u64) -> Option<&Arc<OpenTable>> {
+    pub(crate) fn at(&self, lineage: Lineage, time: u64) -> Option<&Arc<TableVersion>> {
         self.0.get(&lineage)?.iter().find(|version| version.exists_at(time))
     }
 
     /// The table that the log calls `id`, during recovery, when each has a single version.
     #[inline]
-    pub(crate) fn logged_as(&self, id: TableId) -> Option<&OpenTable> {
-        self.at(Lineage(id), OpenTable::NOW).map(Arc::as_ref)
+    pub(crate) fn logged_as(&self, id: TableId) -> Option<&TableVersion> {
+        self.at(Lineage(id), TableVersion::NOW).map(Arc::as_ref)
     }
 
     /// The newest version of each table that exists.
-    pub(crate) fn existing(&self) -> impl Iterator<Item = &Arc<OpenTable>> {
+    pub(crate) fn existing(&self) -> impl Iterator<Item = &Arc<TableVersion>> {
         self.0.values().filter_map(|versions| versions.iter().find(|version| version.exists()))
     }
 
-    pub(crate) fn versions(&self) -> impl Iterator<Item = &Arc<OpenTable>> {
+    pub(crate) fn versions(&self) -> impl Iterator<Item = &Arc<TableVersion>> {
         self.0.values().flatten()
     }
 
-    pub(super) fn add(&mut self, version: &Arc<OpenTable>) {
+    pub(super) fn add(&mut self, version: &Arc<TableVersion>) {
         self.0.entry(version.lineage).or_default().push(Arc::clone(version));
     }
 
-    pub(super) fn remove(&mut self, version: &OpenTable) {
+    pub(super) fn remove(&mut self, version: &TableVersion) {
         let versions = self.0.entry(version.lineage).or_default();
         versions.retain(|other| other.id != version.id);
         if versions.is_empty() {

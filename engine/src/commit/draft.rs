@@ -10,9 +10,9 @@ use tercet_access::{MAX_BATCH, Rows};
 use tercet_bufmgr::{Backoff, Change, Step};
 
 use super::stripes::StripeSet;
-use super::{Write, change_by, prefetch};
+use super::{Write, change_by, install_all, prefetch};
 use crate::Result;
-use crate::catalog::{Draft, Identity, OpenTable};
+use crate::catalog::{Draft, Identity, TableVersion};
 use crate::engine::Engine;
 use crate::history::Commit;
 use crate::record::Action;
@@ -20,7 +20,7 @@ use crate::record::Action;
 impl Engine {
     /// Begins an empty next version of `table`. A hash index gets a new seed, so that it is not filled
     /// in its own order.
-    pub(crate) fn begin_draft(&self, table: &OpenTable) -> Result<Draft> {
+    pub(crate) fn begin_draft(&self, table: &TableVersion) -> Result<Draft> {
         self.check_writable()?;
         let _changing = self.catalog.changing.lock();
         self.with_room(|| {
@@ -31,14 +31,14 @@ impl Engine {
     }
 
     /// Puts `rows` into a draft's version. If the disk is full, it puts none.
-    pub(crate) fn fill(&self, step: &Step<'_>, table: &OpenTable, rows: &Rows) -> Result<()> {
+    pub(crate) fn fill(&self, step: &Step<'_>, table: &TableVersion, rows: &Rows) -> Result<()> {
         let put = |(key, value)| Write { table, action: Action::Put { key, value } };
         let writes: SmallVec<[_; MAX_BATCH]> = rows.iter().map(put).collect();
         // Ascending keys go to one page after another.
         let places = if table.index.is_ordered() { 1 } else { writes.len() };
         self.pages.reserve(change_by(&writes, places))?;
         prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
-        Ok(self.pages.stop_on_error(self.install_all(step, &writes, 0).map(drop))?)
+        Ok(self.pages.stop_on_error(install_all(&self.catalog, step, &writes, 0).map(drop))?)
     }
 
     /// Makes a draft its table's version, provided that `permit` agrees while no commit is under way.
@@ -46,17 +46,18 @@ impl Engine {
         &self,
         table: &Identity,
         draft: &Draft,
-        permit: impl FnOnce(&OpenTable) -> Result<()>,
+        permit: impl FnOnce(&TableVersion) -> Result<()>,
     ) -> Result<()> {
         // Logged commits that wait for the last handover's checkpoint go first, or they might never.
         let mut backoff = Backoff::default();
         while self.awaiting_unlogged.load(SeqCst) > 0 {
             backoff.wait();
         }
+        let _yielded = self.priority.give_way();
         let (catalog, all) = (&self.catalog, StripeSet::all());
         let _changing = catalog.changing.lock();
         let (tables, new) = (catalog.tables(), catalog.version_of(draft)?);
-        let old = table.find_at(&tables, OpenTable::NOW)?;
+        let old = table.find_at(&tables, TableVersion::NOW)?;
         let step = self.pages.step()?;
         let _locked = self.stripes.lock(&all);
         self.pages.check_running()?;

@@ -93,8 +93,11 @@ impl Stripes {
 
     /// Asks the CPU for the first few stripes that are about to be locked.
     #[inline]
-    pub(crate) fn claim(&self, set: &StripeSet) {
-        set.0.iter().take(32).for_each(|&stripe| tercet_device::claim_line(self.word(stripe)));
+    pub(crate) fn prefetch_to_lock(&self, set: &StripeSet) {
+        set.0
+            .iter()
+            .take(32)
+            .for_each(|&stripe| tercet_device::prefetch_line_to_write(self.word(stripe)));
     }
 
     #[inline]

@@ -25,7 +25,7 @@ use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, ThreadLocal
 
 use self::archive::Archive;
 pub(crate) use self::commit::Commit;
-use crate::catalog::{OpenTable, TableId};
+use crate::catalog::{TableId, TableVersion};
 use crate::span::{Key, Span};
 use crate::{Error, Result};
 
@@ -89,7 +89,7 @@ pub(crate) struct Viewpoint {
 impl Viewpoint {
     /// Waits until the pages have all that the view includes of `key`; false if they never will.
     #[inline]
-    pub(crate) fn await_key(&self, table: &OpenTable, key: &[u8]) -> bool {
+    pub(crate) fn await_key(&self, table: &TableVersion, key: &[u8]) -> bool {
         self.await_where(|commit| {
             commit.sweeps(table.id)
                 || commit.find(table.id, (table.method.rank(key), key)).is_some()
@@ -192,8 +192,8 @@ impl History {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Past> {
         // Beginning or ending a view writes both lines, which another core mostly has.
-        tercet_device::claim_line(&*self.past);
-        tercet_device::claim_line(&*self.open_views);
+        tercet_device::prefetch_line_to_write(&*self.past);
+        tercet_device::prefetch_line_to_write(&*self.open_views);
         self.past.lock()
     }
 

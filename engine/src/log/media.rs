@@ -41,6 +41,15 @@ pub(crate) struct Position {
 }
 
 impl Position {
+    /// The same place, in a log that has nothing to replay.
+    pub(crate) fn closed(self) -> Self {
+        Self { run: 0, ..self }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.run == 0
+    }
+
     /// Whether the numbers are far from overflowing, as any that the engine wrote are.
     pub(crate) fn is_plausible(&self) -> bool {
         self.generation.max(self.sequence) < 1 << 62

@@ -129,8 +129,8 @@ impl Log {
 
     /// Asks the CPU for the one line that every append writes, and that is mostly another core's.
     #[inline]
-    pub(crate) fn claim_sequencer(&self) {
-        tercet_device::claim_line(&*self.sequencer);
+    pub(crate) fn prefetch_sequencer(&self) {
+        tercet_device::prefetch_line_to_write(&*self.sequencer);
     }
 
     /// Reserves room for a record, inside a step; none if the log is full until the next cut.

@@ -72,7 +72,7 @@ impl<'a> Replay<'a> {
             replayed: 0,
             count: 0,
         };
-        if checkpoint.run == 0 {
+        if checkpoint.is_closed() {
             return Ok(replay);
         }
         let survey = Mutex::new(Survey { present: vec![1], ..Survey::default() });

@@ -47,7 +47,7 @@ impl State {
 
     /// The state of a database that was closed at this checkpoint.
     pub(crate) fn without_log(self) -> Self {
-        Self { log: Position { run: 0, ..self.log }, ..self }
+        Self { log: self.log.closed(), ..self }
     }
 }
 
@@ -73,7 +73,7 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
                 .ok_or_else(nonsense)?,
         ),
     };
-    let was_left_open = state.as_ref().is_some_and(|state| state.log.run != 0);
+    let was_left_open = state.as_ref().is_some_and(|state| !state.log.is_closed());
     let media = match store.pmem_log() {
         Some(area) => Media::on_pmem(&area),
         None => Media::on_ssd(&**fs, dir, database, options.log_bytes())?,

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use tercet_access::{Direction, Rows, Scan};
 
 use crate::Result;
-use crate::catalog::OpenTable;
+use crate::catalog::TableVersion;
 use crate::engine::Engine;
 use crate::span::{Key, Span};
 use crate::transaction::WriteSet;
@@ -30,7 +30,7 @@ pub(super) struct Request<'a> {
 /// the span's end. There may be no rows.
 pub(super) fn fetch(
     engine: &Engine,
-    table: &OpenTable,
+    table: &TableVersion,
     request: &Request<'_>,
     rows: &mut Rows,
 ) -> Result<Option<Key>> {

@@ -11,7 +11,7 @@ use tercet_access::{Direction, Rows};
 
 use self::batch::Request;
 pub(crate) use self::newest::{Cursor, for_each_row};
-use crate::catalog::{Identity, OpenTable};
+use crate::catalog::{Identity, TableVersion};
 use crate::scratch::Scratch;
 use crate::span::{Key, Span, require_order};
 use crate::view::View;
@@ -54,7 +54,7 @@ impl Source<'_> {
 ///
 /// It shows one moment: that of its snapshot or transaction, or else that of its creation. The
 /// table may be changed meanwhile, from any thread. Inside a transaction, it also shows that
-/// transaction's writes as they are made. After an error it ends.
+/// transaction's writes as they are made. After an error it ends; `count` would take that for a row.
 ///
 /// As an [`Iterator`] it allocates each key and value; [`next_row`](Self::next_row) lends them.
 ///
@@ -255,7 +255,7 @@ impl<'a> Iter<'a> {
 impl Batch {
     /// Gives up the batch, and gives the key of the last row taken from it. A transaction has then
     /// read only up to there, so that a change further on is no conflict.
-    fn last_given(&self, source: &Source<'_>, table: &OpenTable) -> Option<Key> {
+    fn last_given(&self, source: &Source<'_>, table: &TableVersion) -> Option<Key> {
         let key = Key::new(table, self.rows.get(self.given.checked_sub(1)?)?.0);
         if let (Source::Transaction(transaction), Some((_, index))) = (source, self.read) {
             transaction.work.lock().reads.span_mut(index).end_at(self.direction, key.clone());

@@ -11,7 +11,7 @@ use tercet_device::sync::Mutex;
 
 pub(crate) use self::read_set::ReadSet;
 pub(crate) use self::write_set::WriteSet;
-use crate::catalog::OpenTable;
+use crate::catalog::TableVersion;
 use crate::commit::Condition;
 use crate::engine::Engine;
 use crate::limits::Limits;
@@ -49,10 +49,18 @@ pub(crate) struct Work {
     pub(crate) writes: Scratch<WriteSet>,
     /// As [`Limit::Transaction`] counts it.
     size: usize,
+    /// The strongest among the handles that have been written through.
     durability: Durability,
+    chosen_durability: Option<Durability>,
 }
 
 impl Work {
+    /// The writes, for adding one through `table`.
+    fn writes_through(&mut self, table: &Table) -> &mut WriteSet {
+        self.durability = self.durability.or_stronger(table.durability);
+        &mut self.writes
+    }
+
     /// Counts one more operation, on this many bytes.
     pub(crate) fn grow(&mut self, limits: &Limits, bytes: usize) -> Result<()> {
         let size = self.size + bytes + Limits::PER_OPERATION;
@@ -66,7 +74,8 @@ impl Transaction {
             reads: Scratch::take(),
             writes: Scratch::take(),
             size: 0,
-            durability: db.0.durability,
+            durability: Durability::Unlogged,
+            chosen_durability: None,
         };
         Self { view: View::new(db), work: Mutex::new(work) }
     }
@@ -97,7 +106,7 @@ impl Transaction {
     ) -> Result<bool> {
         let (key, bytes) = (key.as_ref(), bytes.as_ref());
         self.view.with_table(table, |engine, open| {
-            table.check(open, Action::Patch { key, offset, bytes })?;
+            table.check(Action::Patch { key, offset, bytes })?;
             let (key, work, end) =
                 (Key::new(open, key), &mut *self.work.lock(), offset + bytes.len());
             let mut stored = <Scratch>::take();
@@ -111,10 +120,10 @@ impl Transaction {
                 return Err(Error::PatchPastEnd { end, value_len });
             }
             if own.is_some() {
-                work.writes.patch(open, &key, offset, bytes);
+                work.writes_through(table).patch(open, &key, offset, bytes);
             } else {
                 work.grow(self.limits(), key.bytes.len() + value_len)?;
-                work.writes.patch_stored(open, key, &stored, offset, bytes);
+                work.writes_through(table).patch_stored(open, key, &stored, offset, bytes);
             }
             Ok(true)
         })
@@ -125,14 +134,15 @@ impl Transaction {
         self.view.with_table(table, |_, open| {
             let (span, mut work) = (Span::of(open, &range)?, self.work.lock());
             work.grow(self.limits(), span.size())?;
-            work.writes.delete_span(open, span);
+            work.writes_through(table).delete_span(open, span);
             Ok(())
         })
     }
 
-    /// Sets what the commit survives. By default that is the database's setting.
+    /// Sets what the commit survives. By default that is the most that any [handle](Table::with_durability)
+    /// promises which the transaction writes through.
     pub fn set_durability(&self, durability: Durability) {
-        self.work.lock().durability = durability;
+        self.work.lock().chosen_durability = Some(durability);
     }
 
     /// Makes all the writes, at once. A transaction that has only read always succeeds.
@@ -149,7 +159,7 @@ impl Transaction {
             let condition = Condition::Unchanged(&self.view.point, &work.reads);
             engine.commit(
                 &work.writes.to_writes(&engine.catalog.tables())?,
-                work.durability,
+                work.chosen_durability.unwrap_or(work.durability),
                 condition,
             )
         })?;
@@ -159,7 +169,7 @@ impl Transaction {
 
     fn read(&self, table: &Table, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
         self.view.with_table(table, |engine, open| {
-            table.check_key(open, key)?;
+            table.index().check_key(key)?;
             let (key, work) = (Key::new(open, key), &mut *self.work.lock());
             let found = match work.writes.get(open.id, &key) {
                 Some(own) => copy_part(own, part, out),
@@ -186,7 +196,7 @@ impl Transaction {
     fn read_stored(
         &self,
         engine: &Engine,
-        table: &OpenTable,
+        table: &TableVersion,
         work: &mut Work,
         key: &Key,
         part: Part,
@@ -207,13 +217,11 @@ impl Transaction {
 
     fn write(&self, table: &Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.view.with_table(table, |_, open| {
-            table.check(
-                open,
-                value.map_or(Action::Delete { key }, |value| Action::Put { key, value }),
-            )?;
+            table
+                .check(value.map_or(Action::Delete { key }, |value| Action::Put { key, value }))?;
             let mut work = self.work.lock();
             work.grow(self.limits(), key.len() + value.map_or(0, <[u8]>::len))?;
-            work.writes.put(open, Key::new(open, key), value);
+            work.writes_through(table).put(open, Key::new(open, key), value);
             Ok(())
         })
     }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::catalog::{Lineage, OpenTable, TableId, Tables};
+use crate::catalog::{Lineage, TableId, TableVersion, Tables};
 use crate::commit::{Stripe, Stripes};
 use crate::history::Past;
 use crate::scratch::{empty, reusable};
@@ -58,7 +58,12 @@ impl ReadSet {
 
     /// Adds a key, and its whole value or absence if that was read.
     #[inline]
-    pub(super) fn add_key(&mut self, table: &OpenTable, key: &Key, value: Option<Option<&[u8]>>) {
+    pub(super) fn add_key(
+        &mut self,
+        table: &TableVersion,
+        key: &Key,
+        value: Option<Option<&[u8]>>,
+    ) {
         let table = self.add_table(table);
         let (start, stripe) = (self.bytes.len(), Stripe::of(table, &key.bytes));
         self.bytes.extend_from_slice(&key.bytes);
@@ -91,7 +96,7 @@ impl ReadSet {
     }
 
     /// Adds a span, and gives its index for [`span_mut`](Self::span_mut).
-    pub(crate) fn add_span(&mut self, table: &OpenTable, span: Span) -> usize {
+    pub(crate) fn add_span(&mut self, table: &TableVersion, span: Span) -> usize {
         let table = self.add_table(table);
         self.spans.push((table, span));
         self.spans.len() - 1
@@ -120,7 +125,7 @@ impl ReadSet {
     }
 
     #[inline]
-    fn add_table(&mut self, table: &OpenTable) -> TableId {
+    fn add_table(&mut self, table: &TableVersion) -> TableId {
         if !self.tables.contains(&table.lineage) {
             self.tables.push(table.lineage);
         }

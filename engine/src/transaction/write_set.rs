@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::Result;
-use crate::catalog::{Identity, OpenTable, TableId, Tables};
+use crate::catalog::{Identity, TableId, TableVersion, Tables};
 use crate::commit::Write;
 use crate::record::Action;
 use crate::scratch::{empty, reusable};
@@ -74,7 +74,7 @@ impl WriteSet {
         self.of(table).map_or(&[], |writes| &writes.deleted)
     }
 
-    pub(super) fn put(&mut self, table: &OpenTable, key: Key, value: Option<&[u8]>) {
+    pub(super) fn put(&mut self, table: &TableVersion, key: Key, value: Option<&[u8]>) {
         let change = value.map_or(Change::Delete, |value| Change::Put {
             value: self.store(value),
             patched: None,
@@ -85,7 +85,7 @@ impl WriteSet {
     /// Overwrites bytes of a key's `stored` value, which the transaction has not written before.
     pub(super) fn patch_stored(
         &mut self,
-        table: &OpenTable,
+        table: &TableVersion,
         key: Key,
         stored: &[u8],
         offset: usize,
@@ -97,7 +97,7 @@ impl WriteSet {
     }
 
     /// Overwrites bytes that the transaction's own value for `key` has.
-    pub(super) fn patch(&mut self, table: &OpenTable, key: &Key, offset: usize, bytes: &[u8]) {
+    pub(super) fn patch(&mut self, table: &TableVersion, key: &Key, offset: usize, bytes: &[u8]) {
         if let Some(Change::Put { value, patched }) = self.changing(table).keys.get_mut(key) {
             patched.iter_mut().for_each(|hull| {
                 *hull = hull.start.min(offset)..hull.end.max(offset + bytes.len())
@@ -107,7 +107,7 @@ impl WriteSet {
         }
     }
 
-    pub(super) fn delete_span(&mut self, table: &OpenTable, span: Span) {
+    pub(super) fn delete_span(&mut self, table: &TableVersion, span: Span) {
         let Some(range) = span.as_range() else { return };
         let writes = self.changing(table);
         let overwritten: Vec<_> =
@@ -120,7 +120,7 @@ impl WriteSet {
     pub(super) fn to_writes<'a>(&'a self, tables: &'a Tables) -> Result<Vec<Write<'a>>> {
         let mut all = Vec::with_capacity(self.tables.iter().map(|writes| writes.keys.len()).sum());
         for writes in &self.tables {
-            let table = writes.table.find_at(tables, OpenTable::NOW)?;
+            let table = writes.table.find_at(tables, TableVersion::NOW)?;
             let ranges = writes
                 .deleted
                 .iter()
@@ -162,7 +162,7 @@ impl WriteSet {
         self.tables.iter().find(|writes| writes.id == table)
     }
 
-    fn changing(&mut self, table: &OpenTable) -> &mut TableWrites {
+    fn changing(&mut self, table: &TableVersion) -> &mut TableWrites {
         self.version += 1;
         let index =
             self.tables.iter().position(|writes| writes.id == table.id).unwrap_or_else(|| {

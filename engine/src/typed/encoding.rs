@@ -1,12 +1,4 @@
-//! How typed keys and values become bytes. These encodings are part of the stored format.
-//!
-//! | type | bytes |
-//! |---|---|
-//! | unsigned integers, `bool` | big-endian |
-//! | signed integers | the same, with the sign bit flipped |
-//! | `[u8; N]`, `()` | as they are |
-//! | `String`, `Vec<u8>` | as they are; before another field, with each 0 as 0, 1 and then 0, 0 |
-//! | tuples | one field after the other |
+//! How typed keys and values become bytes. These encodings are part of the format in `docs/format.md`.
 
 /// Why a key or a value cannot be encoded or decoded.
 pub type Problem = Box<dyn std::error::Error + Send + Sync>;
@@ -193,6 +185,12 @@ macro_rules! strings {
 strings! {
     String: String, &String, str, &str;
     Vec<u8>: Vec<u8>, &Vec<u8>, [u8], &[u8];
+}
+
+impl<const N: usize> Encode<[u8; N]> for Vec<u8> {
+    fn encode(item: &[u8; N], position: Position, out: &mut Vec<u8>) -> Result<(), Problem> {
+        Self::encode(&item[..], position, out)
+    }
 }
 
 /// For each tuple: its inner fields, then its last; each as its encoding, its type and a name.

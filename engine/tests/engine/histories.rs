@@ -143,7 +143,7 @@ impl Client<'_> {
                 let version = decode(old.clone()) + 1;
                 match table.compare_and_swap(key, old.as_deref(), Some(&encode(version))).unwrap() {
                     Ok(()) => operation.writes.push((first, version)),
-                    Err(found) => operation.reads.push((first, decode(found))),
+                    Err(found) => operation.reads.push((first, decode(found.current))),
                 }
             }
             11 => {

@@ -89,6 +89,7 @@ fn act(table: &Table, model: &mut Model, rng: &mut Rng) {
             let new = rng.bool().then_some(value);
             let outcome =
                 table.compare_and_swap(&key, expected.as_deref(), new.as_deref()).unwrap();
+            let outcome = outcome.map_err(|mismatch| mismatch.current);
             assert!(outcome == if expected == current { Ok(()) } else { Err(current) });
             match (outcome, new) {
                 (Ok(()), Some(new)) => drop(model.insert(key, new)),
@@ -144,7 +145,7 @@ fn a_table_is_a_map_through_all_tiers_and_any_change_of_them() {
             assert!(round == 0 || stats.counters.get(Counter::SsdPagesRead) > 0);
             assert_eq!(stats.counters.get(Counter::PmemHits) > 0, stats.pmem_mode.is_some());
             assert_eq!(
-                table.stats().unwrap().page_bytes + (16 << 10),
+                table.inspect().unwrap().page_bytes + (16 << 10),
                 stats.page_bytes,
                 "only the catalog has another page"
             );

@@ -20,6 +20,16 @@ fn a_new_database_takes_a_few_mib_of_disk_whatever_its_budget() {
     assert!(db.stats().unwrap().dram.used <= MIB);
 }
 
+/// These are promises to every program, and a private field could break them unnoticed.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    const fn handle<T: Clone + Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {
+    }
+    handle::<(Database, tercet::Table, tercet::typed::TypedTable<u64, String>)>();
+    shared::<(tercet::Snapshot, tercet::Transaction, tercet::Iter<'_>, tercet::BulkLoad)>();
+    shared::<(tercet::Builder, tercet::Error, tercet::typed::TypedIter<'_, u64, String>)>();
+};
+
 /// What a subscriber has printed.
 #[derive(Clone, Default)]
 struct Transcript(Arc<Mutex<Vec<u8>>>);

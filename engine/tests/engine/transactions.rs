@@ -276,3 +276,28 @@ fn what_was_read_whole_or_in_part_is_patched_and_kept_for_snapshots() {
         }
     }
 }
+
+#[test]
+fn a_transaction_is_as_durable_as_its_most_durable_handle() {
+    use tercet::Durability::{Buffered, Sync, Unlogged};
+    let fs = tercet_device::sim::SimFileSystem::new(1);
+    let db = crate::rig::tiny(None).simulated(&fs, false).open("/db").unwrap();
+    let table = db.table("table", Index::BTree).unwrap();
+    for (handles, chosen, expected) in [
+        ([Sync, Buffered], None, (true, 1)),
+        ([Unlogged, Sync], None, (true, 1)),
+        ([Buffered, Unlogged], None, (true, 0)),
+        ([Sync, Sync], Some(Buffered), (true, 0)),
+        ([Unlogged, Unlogged], None, (false, 0)),
+    ] {
+        let (before, tx) = (db.stats().unwrap().counters, db.begin());
+        chosen.inspect(|&durability| tx.set_durability(durability));
+        handles.iter().for_each(|&it| tx.put(&table.with_durability(it), "key", "").unwrap());
+        assert!(tx.contains_key(&table, "key").unwrap() && !table.contains_key("other").unwrap());
+        tx.commit().unwrap();
+        let counted = db.stats().unwrap().counters.since(&before);
+        let [bytes, syncs] =
+            [tercet::Counter::LogBytes, tercet::Counter::LogSyncs].map(|it| counted.get(it));
+        assert_eq!((bytes > 0, syncs), expected, "{handles:?}");
+    }
+}

@@ -102,7 +102,7 @@ fn a_backup_that_is_cut_at_any_event_is_whole_or_refused() {
                 assert_all_hold(&backup, &rows);
                 whole += 1;
             }
-            Err(error @ Error::Foreign { .. }) if cut.is_some() => {
+            Err(error @ (Error::Foreign { .. } | Error::NoDatabase(_))) if cut.is_some() => {
                 unfinished +=
                     usize::from(error.to_string().contains("a backup that was not finished"));
             }

@@ -24,7 +24,7 @@ fn a_load_of_more_than_dram_is_dense_unlogged_and_seen_only_once_it_is_finished(
         let finished = fs.crash();
         assert_eq!((before.iter(&table).count(), before.get(&table, key(0)).unwrap()), (0, None));
         assert_eq!(db.stats().unwrap().counters.get(Counter::LogBytes), logged);
-        let size = table.stats().unwrap().page_bytes as f64 / (rows.len() * 208) as f64;
+        let size = table.inspect().unwrap().page_bytes as f64 / (rows.len() * 208) as f64;
         assert!(size < if index == Index::BTree { 1.15 } else { 1.5 }, "{size} times the rows");
 
         for (fs, rows) in [(unfinished, &Model::new()), (finished, &rows)] {

@@ -49,7 +49,7 @@ fn do_all_that_waits(db: &Database, table: &Table) {
     let other = db.table("other", table.index()).unwrap();
     (0..300).for_each(|number| other.put(key(number), [7; 2000]).unwrap());
     db.checkpoint().and_then(|()| db.flush()).unwrap();
-    table.stats().unwrap();
+    table.inspect().unwrap();
     rig::assert_sound(db);
     assert!(db.drop_table("other").unwrap());
 }

@@ -51,7 +51,7 @@ fn readers_recover_a_killed_database_each_for_itself_and_change_no_file() {
 #[test]
 fn a_reader_refuses_every_change_and_creates_nothing() {
     let fs = SimFileSystem::new(1);
-    assert!(matches!(open(&reader(), &fs), Err(Error::Foreign { .. })));
+    assert!(matches!(open(&reader(), &fs), Err(Error::NoDatabase(_))));
     assert!(fs.list(DIR.as_ref()).is_err());
 
     let writer = open(&smallest(None), &fs).unwrap();
@@ -82,14 +82,13 @@ fn a_reader_refuses_every_change_and_creates_nothing() {
 }
 
 #[test]
-fn a_reader_reports_a_damaged_copy_of_the_root() {
+fn a_copy_of_the_root_that_a_power_cut_has_torn_is_no_damage_to_a_reader() {
     let fs = SimFileSystem::new(1);
     open(&smallest(None), &fs).unwrap().close().unwrap();
     let mut files = read_files(&fs, DIR);
     files.get_mut("root").unwrap()[100] ^= 1;
     write_files(&fs, DIR, &files);
-    let problems = open(&reader(), &fs).unwrap().check().unwrap().problems;
-    assert!(matches!(&problems[..], [Error::Damaged { path, .. }] if path.ends_with("root")));
+    assert_sound(&open(&reader(), &fs).unwrap());
 }
 
 #[test]

@@ -49,7 +49,7 @@ impl PlushTable {
         while top.entries[0].pages.len() >= MAX_PAGES {
             top = self.settle_one(step, top)?;
         }
-        FOR_HANDOVERS.lend(|Scratch { records, workshop }| {
+        Scratch::borrow(&FOR_HANDOVERS, |Scratch { records, workshop }| {
             retry(|| bucket::gather_all(&read()?, &self.placement, shard.span(), records))?;
             if self.placement.partitioning == Partitioning::Range {
                 // Short scans read less of a page that was filled in order.
@@ -102,8 +102,9 @@ impl PlushTable {
             ));
         };
         if group.entries[index].needs_settling() {
-            children = FOR_MIGRATIONS
-                .lend(|scratch| self.settle(step, &mut group, index, children, scratch))?;
+            children = Scratch::borrow(&FOR_MIGRATIONS, |scratch| {
+                self.settle(step, &mut group, index, children, scratch)
+            })?;
         }
         loop {
             summarise(step, &mut group, index, children)?;

@@ -90,14 +90,14 @@ impl Chunk {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    Free,
+    Free = 0,
     /// A lane appends to it.
-    Open,
-    Sealed,
+    Open = 1,
+    Sealed = 2,
     /// It has the key and handle of a large value.
-    Large,
+    Large = 3,
     /// Its page is gone, but hidden records still name it.
-    Retired,
+    Retired = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -87,7 +87,7 @@ pub fn exercise(fs: SimFileSystem, index: Index) -> Outcome {
             let tables = db.tables().unwrap();
             tables.iter().for_each(|table| read(table, index, &mut note));
             let report = db.check().unwrap();
-            let broken = report.broken_tables.into_iter().map(|(_, error)| error);
+            let broken = report.broken_tables.into_iter().map(|table| table.error);
             report.problems.into_iter().chain(broken).for_each(|error| note(Err(error)));
             tables.iter().for_each(|table| note(write(table, index)));
             note(db.table("new", index).and_then(|_| db.checkpoint()));
@@ -112,7 +112,7 @@ fn read(table: &Table, index: Index, note: &mut impl FnMut(Result<()>)) {
     if table.index().is_ordered() {
         note(drain(table.range(key(index, 900)..key(index, 2100)).rev()));
     }
-    note(table.stats().map(drop));
+    note(table.inspect().map(drop));
 }
 
 fn drain<T>(mut rows: impl Iterator<Item = Result<T>>) -> Result<()> {

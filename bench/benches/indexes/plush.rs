@@ -1,68 +1,22 @@
 //! What Plush costs in writes, reads and space, as counts that do not depend on the machine's speed.
-//!
-//! `cargo bench -p tercet-bench --bench plush_costs -- [pmem] [ssd] [reads] [space] [churn]`
 
-use std::error::Error;
-use std::ops::Range;
+use tercet::{Builder, Counter, Database, Durability, Index, PmemMode};
 
-use tempfile::TempDir;
-use tercet::{Builder, Counter, Database, Durability, Index, PmemMode, Table};
+use crate::rig::{ABSENT, Bench, MIB, Result, Section, key, unlogged};
 
-type Result<T = ()> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+pub const SECTIONS: &[Section] = &[
+    ("pmem", pmem_writes),
+    ("ssd", ssd_writes),
+    ("reads", ssd_reads),
+    ("space", space),
+    ("churn", churn),
+];
 
-const MIB: u64 = 1 << 20;
 const PAGE: u64 = 16 << 10;
 const RECORDS: u64 = 20_000_000;
 
 /// The loads look at their counters after this many records.
 const STRIDE: u64 = 100_000;
-
-fn main() -> Result {
-    let sections = [
-        ("pmem", pmem_writes as fn() -> Result),
-        ("ssd", ssd_writes),
-        ("reads", ssd_reads),
-        ("space", space),
-        ("churn", churn),
-    ];
-    let chosen: Vec<_> =
-        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let is_chosen = |name: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name);
-    sections.iter().filter(|(name, _)| is_chosen(name)).try_for_each(|(_, section)| section())
-}
-
-struct Bench {
-    db: Database,
-    table: Table,
-    _dir: TempDir,
-}
-
-impl Bench {
-    fn new(options: &Builder, index: Index) -> Result<Self> {
-        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
-        let db = options.open(&dir)?;
-        Ok(Self { table: db.table("table", index)?, db, _dir: dir })
-    }
-
-    /// Inserts 16-byte records with scattered keys, each by a commit of its own.
-    fn insert(&self, records: Range<u64>) -> Result {
-        Ok(records
-            .into_iter()
-            .try_for_each(|record| self.table.put(key(record), record.to_le_bytes()))?)
-    }
-
-    fn count(&self, counter: Counter) -> Result<u64> {
-        Ok(self.db.stats()?.counters.get(counter))
-    }
-
-    fn page_bytes(&self) -> Result<u64> {
-        Ok(self.db.stats()?.page_bytes)
-    }
-}
-
-fn key(record: u64) -> [u8; 8] {
-    record.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes()
-}
 
 /// Loads Plush, and then a B+-tree until it has written ten times as much. All of that load would
 /// take far longer, and write still more.
@@ -111,30 +65,20 @@ fn ssd_writes() -> Result {
 
 fn ssd_reads() -> Result {
     const LOOKUPS: u64 = 25_000;
-    let bench = Bench::new(&Database::builder().durability(Durability::Unlogged), Index::Plush)?;
+    let mut bench = Bench::new(&unlogged(256 * MIB), Index::Plush)?;
     bench.insert(0..RECORDS)?;
     let data = bench.page_bytes()?;
     println!("SSD reads for a lookup in {} MiB of pages, the page map's included", data / MIB);
-    let Bench { db, _dir: dir, .. } = bench;
-    db.close()?;
 
     for (times, sixths_in_dram) in [(10, 6), (7, 6), (10, 1), (7, 1)] {
         let (dram, pmem) =
             (data / times / 6 * sixths_in_dram, data / times / 6 * (6 - sixths_in_dram));
-        let db = with_tiers(dram, pmem).open(&dir)?;
-        let table = db.open_table("table")?;
-        let reads_per_lookup = |first: u64, lookups: u64| -> Result<f64> {
-            let before = db.stats()?.counters;
-            for record in (0..lookups).map(|_| first + fastrand::u64(..RECORDS)) {
-                assert_eq!(table.get(key(record))?.is_some(), record < RECORDS);
-            }
-            let counted = db.stats()?.counters.since(&before);
-            Ok((counted.get(Counter::SsdPagesRead) + counted.get(Counter::MapBlocksRead)) as f64
-                / lookups as f64)
+        bench = bench.reopen(&with_tiers(dram, pmem))?;
+        let reads_per_lookup = |records| -> Result<f64> {
+            let cost = bench.get_warm(records, LOOKUPS, 1)?;
+            Ok(cost.of(Counter::SsdPagesRead) + cost.of(Counter::MapBlocksRead))
         };
-        reads_per_lookup(0, LOOKUPS)?;
-        let (present, absent) =
-            (reads_per_lookup(0, LOOKUPS)?, reads_per_lookup(RECORDS, LOOKUPS)?);
+        let (present, absent) = (reads_per_lookup(0..RECORDS)?, reads_per_lookup(ABSENT)?);
         println!(
             "  {times} times {} MiB of DRAM and {} MiB of PMem: {present:.2} if present, {absent:.2} if absent",
             dram / MIB,
@@ -146,10 +90,7 @@ fn ssd_reads() -> Result {
 
 fn space() -> Result {
     println!("Pages in use against raw data, every {STRIDE} records");
-    let bench = Bench::new(
-        &Database::builder().dram(1024 * MIB).durability(Durability::Unlogged),
-        Index::Plush,
-    )?;
+    let bench = Bench::new(&unlogged(1024 * MIB), Index::Plush)?;
     let mut worst = (0.0, 0);
     for loaded in (STRIDE..=100_000_000).step_by(STRIDE as usize) {
         bench.insert(loaded - STRIDE..loaded)?;
@@ -158,7 +99,7 @@ fn space() -> Result {
             worst = (ratio, loaded);
         }
     }
-    let levels = bench.table.stats()?.records_per_level;
+    let levels = bench.table.inspect()?.records_per_level;
     println!(
         "  from 10 to 100 million: at most {:.2} times, at {} records; levels {levels:?}",
         worst.0, worst.1
@@ -175,8 +116,7 @@ fn churn() -> Result {
         .into_iter()
         .flat_map(|pattern| [(pattern, (8, 400_000)), (pattern, (1000, 100_000))])
     {
-        let bench =
-            Bench::new(&Database::builder().durability(Durability::Unlogged), Index::Plush)?;
+        let bench = Bench::new(&unlogged(256 * MIB), Index::Plush)?;
         // Lengths vary, as a value of the same length is overwritten in place.
         let (table, value) = (&bench.table, &vec![0; value_len]);
         let write = move |number: u64| {
@@ -200,7 +140,7 @@ fn churn() -> Result {
                     thread.join().map_err(|_| "a thread panicked")?.map_err(Into::into)
                 }) as Result
             })?;
-            print!(" {} ({})", bench.page_bytes()? >> 10, table.stats()?.records_per_level.len());
+            print!(" {} ({})", bench.page_bytes()? >> 10, table.inspect()?.records_per_level.len());
         }
         println!();
     }

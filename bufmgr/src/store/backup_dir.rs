@@ -11,7 +11,7 @@ use crate::{DatabaseId, Error, FileKind, Result};
 
 const SCRATCH: &str = "backup.list";
 
-pub(crate) struct Replica {
+pub(crate) struct BackupDir {
     fs: Arc<dyn FileSystem>,
     dir: PathBuf,
     database: DatabaseId,
@@ -20,9 +20,9 @@ pub(crate) struct Replica {
     _lock: DirLock,
 }
 
-type Files = (Replica, Box<dyn File>, Box<dyn File>);
+type Files = (BackupDir, Box<dyn File>, Box<dyn File>);
 
-impl Replica {
+impl BackupDir {
     /// Takes an absent or empty directory, and gives it with its page file and its map file.
     pub(crate) fn create(fs: Arc<dyn FileSystem>, dir: &Path, io: IoMode) -> Result<Files> {
         let is_new = fs.list(dir).is_err();
@@ -32,7 +32,7 @@ impl Replica {
             let problem = format!("is not empty (it has {name:?}); back up to a new directory");
             return Err(Error::foreign(dir, problem));
         }
-        let replica = Self {
+        let target = Self {
             _lock: lock.ok_or_else(|| Error::Locked(dir.to_owned()))?,
             database: DatabaseId(fs.random()),
             dir: dir.to_owned(),
@@ -40,11 +40,11 @@ impl Replica {
             is_finished: false,
             fs,
         };
-        replica.fs.open(&dir.join(UNFINISHED_BACKUP), Open::CreateNew)?;
+        target.fs.open(&dir.join(UNFINISHED_BACKUP), Open::CreateNew)?;
         let create =
-            |name, kind| create_file(&*replica.fs, &dir.join(name), kind, replica.database, io);
+            |name, kind| create_file(&*target.fs, &dir.join(name), kind, target.database, io);
         let (pages, map) = (create(PAGES, FileKind::Pages)?, create(MAP, FileKind::Map)?);
-        Ok((replica, pages, map))
+        Ok((target, pages, map))
     }
 
     pub(crate) fn database(&self) -> DatabaseId {
@@ -69,7 +69,7 @@ impl Replica {
     }
 }
 
-impl Drop for Replica {
+impl Drop for BackupDir {
     fn drop(&mut self) {
         if self.is_finished {
             return;

@@ -1,0 +1,172 @@
+//! Checkpoints: taking them, and keeping writers to their pace.
+
+use std::io::ErrorKind;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Instant;
+
+use tercet_bufmgr::{Backoff, Need};
+use tercet_device::sync::AtomicUsize;
+use zerocopy::{FromZeros, IntoBytes};
+
+use crate::engine::Engine;
+use crate::log::Position;
+use crate::recovery::State;
+use crate::{Error, Result};
+
+/// The least log that is worth a checkpoint, where the log is large enough.
+const MIN_LOG_PER_CHECKPOINT: usize = 16 << 20;
+
+/// While this lives, unlogged commits are logged.
+pub(crate) struct AwaitingUnlogged<'a>(&'a AtomicUsize);
+
+impl Drop for AwaitingUnlogged<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Engine {
+    /// Makes all commits so far durable.
+    pub(crate) fn flush(&self) -> Result<()> {
+        if self.has_unlogged_commits() {
+            return self.checkpoint();
+        }
+        Ok(self.log.make_durable(self.log.last())?)
+    }
+
+    pub(crate) fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_and(|| Ok(())).map(drop)
+    }
+
+    /// Takes a checkpoint, runs `then` before any other is taken, and gives the checkpoint's state.
+    pub(crate) fn checkpoint_and(&self, then: impl FnOnce() -> Result<()>) -> Result<State> {
+        let _one_at_a_time = self.checkpointing.lock();
+        let state = self.checkpoint_at(|| self.log.cut())?;
+        then().map(|()| state)
+    }
+
+    /// Takes the last checkpoint, which leaves no log to replay. No other thread may be left.
+    pub(crate) fn close(&self) -> Result<()> {
+        if self.is_read_only {
+            return Ok(());
+        }
+        // Even if no checkpoint can be taken, buffered commits should outlast a power loss.
+        let flushed = self.log.make_durable(self.log.last());
+        self.checkpoint_at(|| self.log.cut().closed())?;
+        flushed?;
+        self.log.media.shrink()?;
+        Ok(self.pages.sync_emulated_pmem()?)
+    }
+
+    fn checkpoint_at(&self, cut_log: impl FnOnce() -> Position) -> Result<State> {
+        let (mut state, mut spills, start) = (State::new_zeroed(), Vec::new(), Instant::now());
+        let epoch = self.pages.checkpoint(|| {
+            (state, spills) = (State::new(&self.catalog, cut_log()), self.spills.cut());
+            state.as_bytes().to_vec()
+        })?;
+        self.durable_epoch.store(epoch, SeqCst);
+        self.log.note_checkpoint(state.log);
+        self.spills.remove(spills);
+        tracing::debug!(commit = state.log.sequence, took = ?start.elapsed(), "checkpoint");
+        Ok(state)
+    }
+
+    /// Whether a checkpoint should be taken now. It is worth as much log as there may be dirty data,
+    /// and leaves a third of the log for the commits that come before its cut.
+    pub(crate) fn is_checkpoint_due(&self) -> bool {
+        let dirty_at_most = self.pages.usage().dram_used as usize;
+        let target = dirty_at_most.max(MIN_LOG_PER_CHECKPOINT).min(self.log.capacity() / 3 * 2);
+        self.log_target.store(target, Relaxed);
+        self.log_used() >= target || self.pages.checkpoint_need() >= Need::Due
+    }
+
+    /// The bytes that recovery would replay from the last cut on.
+    #[inline]
+    pub(crate) fn log_used(&self) -> usize {
+        self.log.used() + self.spills.used()
+    }
+
+    /// Before a commit: asks for a checkpoint if one is due, and waits if it is overdue.
+    #[inline]
+    fn keep_pace(&self) -> Result<()> {
+        let is_overdue = || {
+            self.pages.checkpoint_need() == Need::Urgent || self.spills.used() > self.log.capacity()
+        };
+        let may_be_due = self.pages.checkpoint_need() >= Need::Due
+            || self.log_used() >= self.log_target.load(Relaxed);
+        if may_be_due && !self.maintenance.wake() && self.is_checkpoint_due() {
+            self.checkpoint()?;
+        }
+        if may_be_due { self.checkpoint_until(|| !is_overdue()) } else { Ok(()) }
+    }
+
+    /// Runs `change`, which begins a step and reserves its pages, at the checkpoints' pace. If the disk is
+    /// full it runs once more after a checkpoint, which frees the slots that it replaces and half of the log.
+    #[inline(always)]
+    pub(crate) fn with_room<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut has_made_room = false;
+        loop {
+            self.keep_pace()?;
+            match change() {
+                Err(Error::Io(error))
+                    if error.kind() == ErrorKind::StorageFull
+                        && !has_made_room
+                        && self.pages.check_running().is_ok()
+                        && self.pages.has_changes() =>
+                {
+                    has_made_room = true;
+                    self.checkpoint()?;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Waits, outside any step, until checkpoints have brought something about.
+    #[cold]
+    pub(crate) fn checkpoint_until(&self, done: impl Fn() -> bool) -> Result<()> {
+        let mut backoff = Backoff::default();
+        while !done() {
+            self.pages.check_running()?;
+            // The maintenance thread is preferred, as this one can then go on right after the cut.
+            if !(self.is_checkpoint_due() && self.maintenance.wake())
+                && let Some(_one_at_a_time) = self.checkpointing.try_lock()
+                && !done()
+            {
+                self.checkpoint_at(|| self.log.cut())?;
+            } else {
+                backoff.wait();
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a crash now would lose unlogged commits.
+    #[inline]
+    pub(crate) fn has_unlogged_commits(&self) -> bool {
+        self.unlogged_epoch.load(SeqCst) > self.durable_epoch.load(SeqCst)
+    }
+
+    /// Makes the unlogged commits durable, and keeps new ones from being made.
+    #[cold]
+    pub(crate) fn checkpoint_unlogged(&self) -> Result<AwaitingUnlogged<'_>> {
+        self.awaiting_unlogged.fetch_add(1, Relaxed);
+        let awaiting = AwaitingUnlogged(&self.awaiting_unlogged);
+        self.checkpoint_until(|| !self.has_unlogged_commits()).map(|()| awaiting)
+    }
+
+    /// Has the pages of dropped tables freed: in the background, if there is one.
+    pub(crate) fn reclaim_soon(&self) -> Result<()> {
+        if self.maintenance.wake() { Ok(()) } else { self.reclaim(|| true) }
+    }
+
+    /// Frees the pages of dropped tables, for as long as `go_on` says.
+    pub(crate) fn reclaim(&self, go_on: impl Fn() -> bool) -> Result<()> {
+        while go_on() && self.catalog.reclaim(self.history.oldest_view())? {
+            if self.is_checkpoint_due() {
+                self.checkpoint()?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Telling the views of a commit, which is also where it is validated.
+
+use tercet_access::Part;
+
+use super::stripes::Locked;
+use super::{Condition, Halt, Obstacle, Prepared, Write};
+use crate::engine::Engine;
+use crate::history::{Commit, Flight};
+use crate::record::Action;
+use crate::scan::for_each_row;
+use crate::scratch::Scratch;
+use crate::{Error, Result};
+
+/// A commit, as it will be published.
+pub(super) struct News {
+    commit: Commit,
+    /// Whether it was made with other views in mind.
+    for_views: bool,
+}
+
+impl Engine {
+    /// What the views must learn of a commit whose keys are locked.
+    pub(super) fn describe(&self, commit: &Prepared<'_>) -> Result<News> {
+        let own_views = usize::from(commit.condition.view().is_some());
+        let for_views = commit.has_met_view || self.history.open_views() > own_views;
+        let with_images = if for_views { self.collect(commit, true)? } else { None };
+        let commit = match with_images {
+            Some(commit) => commit,
+            None => self.collect(commit, false)?.unwrap_or_default(),
+        };
+        Ok(News { commit, for_views })
+    }
+
+    /// The keys that a commit changes; none if they are wanted with before-images that do not fit.
+    fn collect(&self, prepared: &Prepared<'_>, with_images: bool) -> Result<Option<Commit>> {
+        let &Prepared { writes, condition, .. } = prepared;
+        let (mut commit, mut value) = (Commit::new(with_images, writes.len()), <Scratch>::take());
+        let fits = |commit: &Commit| !with_images || commit.size() <= self.history.limit();
+        for &Write { table, action } in writes {
+            let method = &*table.method;
+            if let Some(key) = action.key() {
+                // What a transaction has read is still so, or else it will not be published.
+                let image = match with_images.then(|| condition.value_read(table.id, key)) {
+                    None => None,
+                    Some(Some(read)) => read,
+                    Some(None) => method.get(key, Part::ALL, &mut value)?.map(|_| &value[..]),
+                };
+                commit.add(table.id, (method.rank(key), key), image);
+            } else {
+                commit.sweep(table.id);
+            }
+            if let (Action::DeleteRange { lower, upper }, true) = (action, with_images) {
+                for_each_row(method, lower, upper, |key, value| {
+                    commit.add(table.id, (method.rank(key), key), Some(value));
+                    Ok(fits(&commit))
+                })?;
+            }
+            if !fits(&commit) {
+                return Ok(None);
+            }
+        }
+        commit.sort();
+        Ok(Some(commit))
+    }
+
+    /// Validates a commit and gives it its time, as one act.
+    pub(super) fn publish(
+        &self,
+        news: News,
+        condition: Condition<'_>,
+        locked: &Locked<'_>,
+    ) -> Result<Flight<'_>, Halt> {
+        let past = self.history.lock();
+        if let Condition::Unchanged(view, reads) = condition {
+            if !reads.is_empty() {
+                self.history.check_alive(view)?;
+            }
+            if self.history.now() > view.time && reads.has_changed(view.time, &self.stripes, &past)
+            {
+                return Err(Error::Conflict.into());
+            }
+        }
+        if self.priority.bars_this_thread() {
+            return Err(Halt::Retry(Obstacle::OtherHasPriority));
+        }
+        if !news.for_views && past.has_views_besides(condition.view()) {
+            return Err(Halt::Retry(Obstacle::NewView));
+        }
+        Ok(self
+            .history
+            .publish(past, news.commit, condition.view(), |time| locked.mark_in_flight(time)))
+    }
+}
