@@ -117,8 +117,11 @@ impl DashTable {
         let sparse = retry(|| {
             let segment = self.directory.segment(manager, place, Access::Lines)?;
             match chain::span_at(&segment, place)?.parent() {
-                Some(span) if directory.can_link(manager, span)? => {
-                    Ok(self.latch_if_sparse(step, span)?.map(|chains| (span, chains)))
+                Some(span) if directory.can_link(manager, span, &[])? => {
+                    let Some(chains) = self.latch_if_sparse(step, span)? else { return Ok(None) };
+                    // Until the halves were latched, their directory page could still split.
+                    let held = chains.each_ref().map(|chain| chain.segment.id());
+                    Ok(directory.can_link(manager, span, &held)?.then_some((span, chains)))
                 }
                 _ => Ok(None),
             }

@@ -228,7 +228,7 @@ impl Header {
 pub(crate) struct Trend {
     /// How many inserts in a row have followed the one before, or [`Self::AT_TREE_END`].
     run: u8,
-    /// The index just past the last insert.
+    /// The index just past the run's greatest key.
     next: U16,
 }
 
@@ -239,15 +239,16 @@ impl Trend {
     /// Threads that draw from one sequence overtake each other a little, so near enough counts.
     #[inline]
     fn is_continued_by(self, index: usize) -> bool {
-        index.abs_diff(self.next.into()) <= 1
+        (index..=index + 4).contains(&(usize::from(self.next) + 1))
     }
 
     #[inline]
     pub(crate) fn note_insert(&mut self, index: usize) {
-        let is_further = index >= self.next.into();
-        let continued = self.run + u8::from(is_further & (self.run < Self::AT_TREE_END - 1));
-        self.run = if self.is_continued_by(index) { continued } else { 0 };
-        self.next = stored(index + 1);
+        let (next, is_continued) = (usize::from(self.next), self.is_continued_by(index));
+        let longer = self.run + u8::from((index >= next) & (self.run < Self::AT_TREE_END - 1));
+        self.run = if is_continued { longer } else { 0 };
+        // A latecomer leaves the run's head where it is, so descending keys soon fall out of reach.
+        self.next = stored(if is_continued { index.max(next) } else { index } + 1);
     }
 
     /// Notes that `removed` records in front of the last insert are gone.

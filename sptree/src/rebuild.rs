@@ -91,7 +91,8 @@ impl SpTree {
 
         let upkeep = match needed {
             0 => Some(Upkeep::Emptied),
-            1 if is_underfull(parts[0].1.load) => Some(Upkeep::Underfull),
+            // Descending keys can each look like the start of a stream, and would each get a leaf.
+            1.. if is_underfull(parts[needed - 1].1.load) => Some(Upkeep::Underfull),
             _ => None,
         };
         Ok(Some(Aftermath { replaced, upkeep }))
@@ -216,5 +217,7 @@ fn stream_end(records: &[Ranked<'_>]) -> Option<usize> {
     let newest = &by_age[first..];
     let (low, high) = (*newest.iter().min()?, *newest.iter().max()?);
     let last = *newest.iter().max_by_key(|&&rank| records[rank].age)?;
-    (high - low < len + len / 4 && high - last <= len / 8).then_some(high + 1)
+    // A latecomer goes with the keys beyond it, so that their leaf is the one that is offered a merge.
+    let end = if last == high { high + 1 } else { last };
+    (high - low < len + len / 4 && high - last <= len / 8).then_some(end)
 }

@@ -218,6 +218,9 @@ impl WalshTable {
                 retry(|| {
                     let page = self.manager.read_by_id(id, Access::Scan)?;
                     let objects = LOG_START..page.get::<LogHeader>(0).into();
+                    if objects.is_empty() {
+                        return Err(page.reject("a flushed log is empty"));
+                    }
                     pile.add(&page, objects, &area.header.span().hashes(), self.hasher)
                 })?;
             }

@@ -221,8 +221,13 @@ impl Extendible {
     }
 
     /// Whether one page has all of `span`, so that one segment can.
-    pub(crate) fn can_link(&self, manager: &BufferManager, span: Span) -> Attempt<bool> {
-        Ok(self.page_at(manager, span.first(), 0, &[])?.1.span.covers(span))
+    pub(crate) fn can_link(
+        &self,
+        manager: &BufferManager,
+        span: Span,
+        held: &[PageId],
+    ) -> Attempt<bool> {
+        Ok(self.page_at(manager, span.first(), 0, held)?.1.span.covers(span))
     }
 
     /// Whether all entries for `span` name `segment`, and likewise for the pages that start with it.

@@ -98,3 +98,23 @@ fn stats_show_what_a_reader_holds_and_it_holds_nothing_on_disk() {
         assert_eq!(held(), (0, 0));
     }
 }
+
+#[test]
+fn descending_keys_behind_ascending_ones_do_not_each_take_a_page() {
+    for index in rig::indexes().filter(|index| index.is_ordered()) {
+        for (ascending, len) in
+            (14..=17).map(|count| (count, 1000)).chain((48..=56).map(|count| (count, 300)))
+        {
+            let db = rig::open(&rig::smallest(None), &SimFileSystem::new(0)).unwrap();
+            let table = rig::table(&db, index);
+            for number in (0..ascending).chain((ascending..256).rev()) {
+                table.put(rig::key(number), vec![0; len]).unwrap();
+            }
+            let size = table.inspect().unwrap().page_bytes;
+            assert!(
+                size <= 3 * 256 * len as u64 + 64 * 1024,
+                "{size} bytes after {ascending} ascending keys"
+            );
+        }
+    }
+}

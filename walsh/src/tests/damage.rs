@@ -98,3 +98,11 @@ fn an_inspection_names_the_damaged_page() {
         assert!(error.to_string().contains(&format!("in {id},")), "{offset} of {id}: {error}");
     }
 }
+
+#[test]
+fn a_log_whose_end_is_forged_is_not_taken_for_an_empty_one() {
+    let (sound, area) = specimen(&mut seeded());
+    let rig = forge(&sound, area.logs[0], 0, &[0; 2]);
+    let outcome = rig.index.pile_logs(&area, 0..1, &mut crate::pile::Pile::default());
+    assert!(matches!(outcome, Err(Error::Damaged { .. })));
+}
