@@ -57,7 +57,8 @@ impl DashTable {
             hasher: Hasher::new(page.seed),
             directory: Directory::open(hashing, root, &page)
                 .ok_or_else(|| manager.damage(root.0, "a Dash table has lost its directory"))?,
-            log: PayloadLog::open(Arc::clone(&manager), root.0, offset_of!(RootPage, log))?,
+            log: PayloadLog::open(Arc::clone(&manager), root.0, offset_of!(RootPage, log))?
+                .without_hidden_records(),
             split_tally: CachePadded::default(),
             manager,
         })

@@ -7,7 +7,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use tercet_access::conformance::{Machine, Rig, seeded};
 use tercet_access::{AccessMethod, Part, Rows};
-use tercet_bufmgr::{BufferManager, Config, Error, PAGE_SIZE, PageId, Store, WriteGuard};
+use tercet_bufmgr::{
+    Access, BufferManager, Config, Error, PAGE_SIZE, PageId, References, Store, WriteGuard,
+};
 use tercet_device::IoMode;
 use tercet_device::sim::SimFileSystem;
 
@@ -166,4 +168,23 @@ fn a_split_that_finds_no_page_leaves_all_keys_readable() {
         }
         assert!(failures > 10, "only {failures} tables failed");
     }
+}
+
+#[test]
+fn a_long_key_whose_payload_is_missing_is_damage_and_not_absent() {
+    let (intact, pages) = specimen(extendible::<STRONG>(), 1);
+    let first_child = |id| {
+        let word = intact.manager.read_by_id(id, Access::Whole).unwrap().get(0);
+        PageId::new(word).filter(|child| pages.contains(child))
+    };
+    // The ledger's index page leads to a sheet, and that to the one chunk.
+    let leads_on = |&child: &PageId| first_child(child).is_some();
+    let sheet = pages.iter().find_map(|&id| first_child(id).filter(leads_on)).unwrap();
+    intact.write(|step| {
+        step.write(sheet).map(|mut page| page.set_child(References::new(0, 1), 0, None))
+    });
+
+    let found = intact.index.get(&mixed_key(0), Part::ALL, &mut Vec::new());
+    assert!(matches!(found, Err(Error::Damaged { .. })), "{found:?}");
+    assert!(intact.index.scan(&EVERYTHING, &mut Rows::default()).is_err());
 }

@@ -118,6 +118,8 @@ pub struct PayloadLog {
     lanes: [CachePadded<Mutex<Lane>>; LANES],
     /// The chunk that is being collected, and so must not be patched; zero if there is none.
     collecting: CachePadded<AtomicU32>,
+    /// Whether a record that a newer one hides may outlive its payload.
+    has_hidden_records: bool,
 }
 
 impl PayloadLog {
@@ -131,9 +133,16 @@ impl PayloadLog {
             overflow: Overflow::new(Arc::clone(&manager), page),
             lanes: std::array::from_fn(|number| Mutex::new(lane(number)).into()),
             collecting: CachePadded::default(),
+            has_hidden_records: true,
             manager,
             root,
         })
+    }
+
+    /// The same log, for an index that has one record for each key. Any missing payload is then damage.
+    #[must_use]
+    pub fn without_hidden_records(self) -> Self {
+        Self { has_hidden_records: false, ..self }
     }
 
     /// Whether the value needs [`add_large`](Self::add_large).

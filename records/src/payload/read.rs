@@ -11,6 +11,8 @@ use tercet_bufmgr::{Access, Attempt, Interrupt, PageId, ReadGuard, Result, Step,
 
 use super::{Account, Address, HEADER_LEN, PayloadHeader, PayloadLog, State};
 
+const MISSING: &str = "a key's newest payload is missing";
+
 /// The payloads that are brought near together.
 const READ_AHEAD: usize = 16;
 
@@ -59,14 +61,16 @@ impl<'a> Watch<'a> {
         if self.is_overtaken(address) {
             return Err(Interrupt::Restart);
         }
+        if page.is_none() && !self.log.has_hidden_records {
+            return Err(self.log.damage(MISSING).into());
+        }
         Ok(page.map(|page| Payload { log: self.log, page, address }))
     }
 
     /// Opens the payload of a key's newest record.
     #[inline]
     pub(crate) fn open_live(&self, address: Address) -> Attempt<Payload<'a>> {
-        self.open(address)?
-            .ok_or_else(|| self.log.damage("a key's newest payload is missing").into())
+        self.open(address)?.ok_or_else(|| self.log.damage(MISSING).into())
     }
 
     /// Replaces `out` with the key of a payload; false if its chunk was collected before the watch
