@@ -45,6 +45,7 @@ mod limits;
 mod log;
 mod open;
 mod options;
+mod pmem_choice;
 mod record;
 mod recovery;
 mod scan;

@@ -1,7 +1,6 @@
 //! Opening: lock the directory, find or create the database, give it the PMem file that the options
 //! ask for, and recover it.
 
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,14 +9,9 @@ use tercet_device::{DirLock, LockKind, Overlay};
 
 use crate::engine::Engine;
 use crate::history::History;
-use crate::log::Spills;
+
 use crate::recovery::recover;
 use crate::{Builder, Database, Error, Result};
-
-/// Whether the database may use this name for a file of its own.
-pub(crate) fn is_reserved_name(name: &OsStr) -> bool {
-    Spills::is_spill_name(name) || Store::uses_name(name)
-}
 
 /// `dir` as it stays when the process changes its working directory.
 pub(crate) fn absolute(dir: &Path) -> Result<PathBuf> {

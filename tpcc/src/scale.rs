@@ -25,7 +25,7 @@ impl Scale {
         Ok(Self { warehouses: warehouses as u16, divisor: 1 })
     }
 
-    /// For tests: the numbers of items, customers and orders are divided by `divisor`.
+    /// For tests and sweeps: the numbers of items, customers and orders are divided by `divisor`.
     ///
     /// # Errors
     /// If it is not from 1 to 100.

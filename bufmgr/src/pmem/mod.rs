@@ -4,7 +4,9 @@
 //! Labels are only hints. What a slot holds is trusted once it matches the checksum in the page map.
 
 mod file;
+mod layout;
 mod micro_log;
+mod owner;
 mod slots;
 
 use std::sync::Arc;
@@ -14,10 +16,12 @@ use tercet_device::sync::Ordering::SeqCst;
 use tercet_device::sync::{AtomicBool, Mutex};
 use tercet_device::{LINE_SIZE, Region};
 
-use self::file::LABEL_SIZE;
-pub(crate) use self::file::{Owner, PmemFile};
-pub use self::file::{PmemLog, PmemSpec};
+pub(crate) use self::file::PmemFile;
+pub use self::file::PmemLog;
+use self::layout::LABEL_SIZE;
+pub use self::layout::PmemSpec;
 use self::micro_log::MicroLog;
+pub(crate) use self::owner::Owner;
 pub(crate) use self::slots::{Role, Slots};
 use crate::counters::{Counter, Tally};
 use crate::dram::{Frame, MINI_LINES};

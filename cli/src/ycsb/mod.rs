@@ -106,8 +106,7 @@ pub fn run(args: &Args) -> Result<Outcome> {
         } else {
             write!(
                 out,
-                "[OVERALL], Phase, {}\n{report}[ENGINE], Index, {}\n{engine}",
-                phase.to_string(),
+                "[OVERALL], Phase, {phase}\n{report}[ENGINE], Index, {}\n{engine}",
                 store.0.index()
             )
         };
