@@ -138,19 +138,11 @@ impl BTree {
         bytes: &[u8],
     ) -> Attempt<Outcome<Patched>> {
         let leaf = self.leaf_for(key)?;
-        let outcome =
-            match leaf.find(key, Part::NONE)?.map(|record| (record.value(), leaf.handle(record))) {
-                None => Outcome::Done(Patched::Absent),
-                Some((_, Some(handle))) => Outcome::Overflow(handle),
-                Some((value, None)) if offset.saturating_add(bytes.len()) > value.len() => {
-                    Outcome::Done(Patched::TooShort { value_len: value.len() })
-                }
-                Some((value, None)) => {
-                    leaf.page.overwrite(step, value.start + offset, bytes)?;
-                    return Ok(Outcome::Done(Patched::Done));
-                }
-            };
-        leaf.page.validate().map(|()| outcome)
+        let Some(record) = leaf.find(key, Part::NONE)? else {
+            return leaf.page.validate().map(|()| Outcome::Done(Patched::Absent));
+        };
+        let handle = leaf.handle(record);
+        large::patch_record(step, leaf.page, record.value(), handle, offset, bytes)
     }
 
     fn try_delete(&self, step: &Step<'_>, key: &[u8]) -> Attempt<Aftermath> {

@@ -1,10 +1,12 @@
-//! Reading a value that may turn out to be on overflow pages.
+//! Reading and patching a value that may turn out to be on overflow pages.
 //!
-//! Both calls take a lookup that appends the wanted part of a value which its record holds, and gives
-//! the value's length.
+//! The reading calls take a lookup that appends the wanted part of a value which its record holds, and
+//! gives the value's length.
 
-use tercet_access::{Overflow, OverflowHandle, Part};
-use tercet_bufmgr::Result;
+use std::ops::Range;
+
+use tercet_access::{Overflow, OverflowHandle, Part, Patched};
+use tercet_bufmgr::{Attempt, ReadGuard, Result, Step};
 
 /// How far a call on one record got.
 pub enum Outcome<T> {
@@ -50,4 +52,30 @@ pub(crate) fn append(
             pin.read(&handle, part, out).map(|()| Some(handle.value_len()))
         }
     }
+}
+
+/// Patches the `value` of a record on `page`, unless the record has a `handle` in its place.
+///
+/// # Errors
+/// As [`ReadGuard::overwrite`].
+#[inline]
+pub fn patch_record<'a>(
+    step: &'a Step<'a>,
+    page: ReadGuard<'a>,
+    value: Range<usize>,
+    handle: Option<OverflowHandle>,
+    offset: usize,
+    bytes: &[u8],
+) -> Attempt<Outcome<Patched>> {
+    let outcome = match handle {
+        Some(handle) => Outcome::Overflow(handle),
+        None if offset.saturating_add(bytes.len()) > value.len() => {
+            Outcome::Done(Patched::TooShort { value_len: value.len() })
+        }
+        None => {
+            page.overwrite(step, value.start + offset, bytes)?;
+            return Ok(Outcome::Done(Patched::Done));
+        }
+    };
+    page.validate().map(|()| outcome)
 }

@@ -13,7 +13,7 @@
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `trunk` | the root, and descents from it |
 //! | `split`, `top_up`, `merge` | growing and shrinking |
-//! | `large` | reading a value that may be on overflow pages |
+//! | `large` | reading and patching a value that may be on overflow pages |
 //! | `scan`, `lanes` | the descents for many keys |
 //! | `inspect`, `dismantle` | the walks over all nodes |
 

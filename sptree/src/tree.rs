@@ -147,17 +147,8 @@ impl SpTree {
         let Some((page, spot)) = self.locate(key)? else {
             return Ok(Outcome::Done(Patched::Absent));
         };
-        let outcome = match (spot.handle(&page), spot.value()) {
-            (Some(handle), _) => Outcome::Overflow(handle),
-            (None, value) if offset.saturating_add(bytes.len()) > value.len() => {
-                Outcome::Done(Patched::TooShort { value_len: value.len() })
-            }
-            (None, value) => {
-                page.overwrite(step, value.start + offset, bytes)?;
-                return Ok(Outcome::Done(Patched::Done));
-            }
-        };
-        page.validate().map(|()| outcome)
+        let handle = spot.handle(&page);
+        large::patch_record(step, page, spot.value(), handle, offset, bytes)
     }
 }
 
