@@ -118,14 +118,21 @@ pub(crate) struct RootFile {
     order: [u64; 2],
     current: Root,
     is_durable: bool,
+    /// Whether the first copy in `order` is not intact.
+    is_torn: bool,
 }
 
 impl RootFile {
     const OFFSETS: [u64; 2] = [0, FileHeader::SIZE as u64];
 
     pub(super) fn create(file: Box<dyn File>, root: Root) -> Result<Self> {
-        let mut created =
-            Self { file, order: Self::OFFSETS, current: root.clone(), is_durable: false };
+        let mut created = Self {
+            file,
+            order: Self::OFFSETS,
+            current: root.clone(),
+            is_durable: false,
+            is_torn: false,
+        };
         created.write(root).map(|()| created)
     }
 
@@ -134,7 +141,7 @@ impl RootFile {
         if let (Err(error), Ok(_)) | (Ok(_), Err(error)) = (&first, &second) {
             tracing::warn!(%error, "one copy of the root is unusable");
         }
-        let [a, b] = Self::OFFSETS;
+        let ([a, b], is_torn) = (Self::OFFSETS, first.is_err() || second.is_err());
         let (current, order) = match (first, second) {
             // An unreadable copy may be the newer one.
             (Err(error @ (Error::NewerFormat { .. } | Error::Io(_))), _)
@@ -144,14 +151,19 @@ impl RootFile {
             (Err(_), Ok(second)) => (second, [a, b]),
             (Ok(first), _) => (first, [b, a]),
         };
-        Ok(Self { file, order, current, is_durable: false })
+        Ok(Self { file, order, current, is_durable: false, is_torn })
     }
 
-    /// Makes the record that was read durable: a killed process may have written it and not synced.
+    /// Makes sure that no crash can bring back another record than the one that was read. A killed process
+    /// may not have synced it. And a torn copy is mended: part of a later write could complete its record.
     pub(crate) fn settle(&mut self) -> Result<()> {
         if !self.is_durable {
             self.file.sync()?;
             self.is_durable = true;
+        }
+        if self.is_torn {
+            self.write_copy(self.order[0], &self.current)?;
+            self.is_torn = false;
         }
         Ok(())
     }
@@ -171,18 +183,20 @@ impl RootFile {
 
     /// Makes `root`, whose epoch must be later than the current one's, durable and current.
     pub(super) fn write(&mut self, root: Root) -> Result<()> {
-        for offset in self.order {
-            FileHeader::write(
-                &*self.file,
-                offset,
-                FileKind::Root,
-                root.database,
-                root.encode().as_bytes(),
-            )?;
-            self.file.sync()?;
-        }
+        self.order.iter().try_for_each(|&offset| self.write_copy(offset, &root))?;
         (self.current, self.is_durable) = (root, true);
         Ok(())
+    }
+
+    fn write_copy(&self, offset: u64, root: &Root) -> Result<()> {
+        FileHeader::write(
+            &*self.file,
+            offset,
+            FileKind::Root,
+            root.database,
+            root.encode().as_bytes(),
+        )?;
+        Ok(self.file.sync()?)
     }
 }
 

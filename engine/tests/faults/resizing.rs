@@ -146,3 +146,33 @@ fn a_copy_that_has_the_pmem_file_inside_is_a_database_of_its_own() {
     assert!(read_files(&OsFileSystem, &original) == before);
     assert_all_hold(&Database::open(&copy).unwrap(), &others);
 }
+
+#[test]
+fn a_torn_root_record_that_a_second_power_cut_completes_still_fits_the_pmem_file() {
+    const IN_THE_STATE: usize = 2130;
+    let options = rig::smallest(Some(PmemMode::Emulated));
+    let root = |fs: &SimFileSystem| read_files(fs, rig::DIR).remove("root").unwrap();
+    let set_root =
+        |fs: &SimFileSystem, bytes| write_files(fs, rig::DIR, &[("root".into(), bytes)].into());
+    let until_first_write = |before: &SimFileSystem| {
+        let killed_at = |event| {
+            let fs = before.kill();
+            fs.kill_at(event);
+            drop(rig::open(&options, &fs).unwrap());
+            fs.take_crash().unwrap()
+        };
+        (0..).map(killed_at).find(|fs| root(fs) != root(before)).unwrap()
+    };
+    let closed = SimFileSystem::new(0);
+    rig::open(&options, &closed).unwrap().close().unwrap();
+
+    // The first cut loses one sector of a record, and the second keeps only that sector of the next.
+    let first = until_first_write(&closed);
+    let (whole, mut torn) = (root(&first), root(&first));
+    let copy = usize::from(whole[..4096] == root(&closed)[..4096]) * 4096;
+    torn[copy + IN_THE_STATE] ^= 1;
+    set_root(&first, torn);
+    let second = until_first_write(&first);
+    set_root(&second, whole);
+    rig::assert_sound(&rig::open(&options, &second).unwrap());
+}
