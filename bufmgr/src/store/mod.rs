@@ -175,6 +175,8 @@ impl Store {
     /// # Errors
     /// If the new file is refused or cannot be made. The database then has none.
     pub fn replace_pmem(&mut self, spec: Option<&PmemSpec>) -> Result<()> {
+        // The file in the new one's place may be of use to the record before the current one.
+        self.directory.roots.settle()?;
         if let Some(old) = self.pmem() {
             if self.pmem.is_none() {
                 PmemFile::remove_leftover(&self.directory.owner()?, old);
@@ -201,13 +203,13 @@ impl Directory {
     }
 
     /// Writes a root record for the same checkpoint, two epochs on. So nothing that an earlier run
-    /// left for the two epochs after the checkpoint can be taken for this run's.
+    /// left for the two epochs after the checkpoint can be taken for this run's. The current record must have
+    /// been [settled](RootFile::settle).
     pub(crate) fn amend(
         &mut self,
         pmem: Option<&PmemFile>,
         change: impl FnOnce(&mut Root),
     ) -> Result<()> {
-        self.roots.settle()?;
         self.commit(pmem, |root| {
             root.epoch = root.epoch.next().next();
             change(root);

@@ -176,3 +176,30 @@ fn a_torn_root_record_that_a_second_power_cut_completes_still_fits_the_pmem_file
     set_root(&second, whole);
     rig::assert_sound(&rig::open(&options, &second).unwrap());
 }
+
+#[test]
+fn a_kill_and_then_a_power_cut_during_a_change_of_pmem_leave_a_database_that_opens() {
+    let (closed, after) = (SimFileSystem::new(0), rig::smallest(Some(PmemMode::Volatile)));
+    rig::open(&rig::smallest(Some(PmemMode::Emulated)), &closed).unwrap().close().unwrap();
+    let cuts = |before: SimFileSystem, cut_at: fn(&SimFileSystem, u64)| {
+        let after = &after;
+        (0..).map_while(move |event| {
+            let fs = before.kill();
+            cut_at(&fs, event);
+            let _open = rig::open(after, &fs).unwrap();
+            fs.take_crash()
+        })
+    };
+    let has_new_root = |fs: &SimFileSystem| {
+        let root = &read_files(fs, rig::DIR)["root"];
+        root[..4096] != root[4096..]
+    };
+    let mut opened = 0;
+    for killed in cuts(closed, SimFileSystem::kill_at).filter(has_new_root) {
+        for cut in (0..3).flat_map(|_| cuts(killed.kill(), SimFileSystem::crash_at).take(12)) {
+            rig::open(&after, &cut).unwrap();
+            opened += 1;
+        }
+    }
+    assert!(opened > 100);
+}
