@@ -91,25 +91,24 @@ pub fn all() -> Vec<Row> {
     vec![
         Row::new("driver", "gets from a store that does nothing", Small, Ycsb(Mix::Get))
             .on(&[Idle]),
-        Row::new("get", "gets", Small, Ycsb(Mix::Get)).with(OTHER_INDEXES).target(Dash, &[Btree], AtLeast(1.5)).target(Btree, &[Lmdb], AtLeast(1.5)).target(
-            Plush,
-            &[Lmdb],
-            AtLeast(1.2),
-        ),
+        Row::new("get", "gets", Small, Ycsb(Mix::Get))
+            .with(OTHER_INDEXES)
+            .target(Dash, &[Btree], AtLeast(1.5))
+            .target(Btree, &[Lmdb], AtLeast(1.5))
+            .target(Plush, &[Lmdb], AtLeast(1.2)),
         Row::new("get-many", "gets, 64 to a call", Small, Ycsb(Mix::GetMany))
-            .on(&[Btree, Plush, Lmdb]).with(OTHER_INDEXES)
+            .on(&[Btree, Plush, Lmdb])
+            .with(OTHER_INDEXES)
             .target(Btree, &[Lmdb], AtLeast(3.0)),
-        Row::new("scan", "scans of 50", Small, Ycsb(Mix::Scan)).without(Plush).with(&[Sptree]).target(
-            Btree,
-            &[Lmdb],
-            AtLeast(1.0),
-        ),
-        Row::new("half-updates", "half gets, half updates", Small, Ycsb(Mix::HalfUpdates)).with(OTHER_INDEXES).target(
-            Btree,
-            &[BfTree],
-            AtLeast(1.5),
-        ),
-        Row::new("insert", "inserts", Small, Ycsb(Mix::Insert)).with(OTHER_INDEXES)
+        Row::new("scan", "scans of 50", Small, Ycsb(Mix::Scan))
+            .without(Plush)
+            .with(&[Sptree])
+            .target(Btree, &[Lmdb], AtLeast(1.0)),
+        Row::new("half-updates", "half gets, half updates", Small, Ycsb(Mix::HalfUpdates))
+            .with(OTHER_INDEXES)
+            .target(Btree, &[BfTree], AtLeast(1.5)),
+        Row::new("insert", "inserts", Small, Ycsb(Mix::Insert))
+            .with(OTHER_INDEXES)
             .target(Plush, DURABLE_PEERS, AtLeast(10.0))
             .target(Plush, &[Btree], AtLeast(2.0)),
         core("ycsb-a", "YCSB A", 'a').with(OTHER_INDEXES),
@@ -122,7 +121,9 @@ pub fn all() -> Vec<Row> {
         Row { targets: vec![scaling], ..tpcc("tpcc") }.target(Btree, DURABLE_PEERS, AtLeast(5.0)),
         sync("sync-1", 1, AtLeast(LEVEL)).without(Plush),
         sync("sync-16", 16, Above(1.0)).without(Plush),
-        Row::new("cold-get", "gets, data ten times memory", Cold, Ycsb(Mix::Get)).on(&[Btree, Plush, Rocksdb]).with(OTHER_INDEXES)
+        Row::new("cold-get", "gets, data ten times memory", Cold, Ycsb(Mix::Get))
+            .on(&[Btree, Plush, Rocksdb])
+            .with(OTHER_INDEXES)
             .target(Btree, &[Rocksdb], AtLeast(LEVEL))
             .target(Plush, &[Rocksdb], AtLeast(LEVEL)),
         Row::new(
@@ -138,7 +139,8 @@ pub fn all() -> Vec<Row> {
             stretch: 2.5,
             ..Row::new("cold-insert", "inserts, data ten times memory", Cold, Ycsb(Mix::Insert))
         }
-        .on(&[Btree, Plush, Rocksdb, Fjall]).with(OTHER_INDEXES)
+        .on(&[Btree, Plush, Rocksdb, Fjall])
+        .with(OTHER_INDEXES)
         .target(Plush, &[Rocksdb, Fjall], Above(1.0)),
         Row {
             overflow: Some(5),
@@ -203,11 +205,11 @@ impl Row {
     }
 
     fn with(mut self, engines: &[Engine]) -> Self {
-self.engines.extend(engines);
-self
-}
+        self.engines.extend(engines);
+        self
+    }
 
-fn without(mut self, engine: Engine) -> Self {
+    fn without(mut self, engine: Engine) -> Self {
         self.engines.retain(|other| *other != engine);
         self
     }

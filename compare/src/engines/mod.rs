@@ -36,7 +36,12 @@ use crate::{fio, tpcc, ycsb};
 #[serde(rename_all = "kebab-case")]
 pub enum Engine {
     Btree,
-    Plush, Dash, DashLinear, Walsh, Sptree, BtreePmem,
+    Plush,
+    Dash,
+    DashLinear,
+    Walsh,
+    Sptree,
+    BtreePmem,
     BtreeWholePages,
     Lmdb,
     Redb,
@@ -129,8 +134,13 @@ fn open_for<T: Task>(setup: &Setup, task: T) -> Result<T::Output> {
         };
     }
     if let Some(index) = setup.engine.index() {
- return lend!(tercet::Tercet::open(setup, index)?, |db| &db.ycsb()?, task.tpcc(&db.tpcc()?, &db)); }
- match setup.engine {
+        return lend!(
+            tercet::Tercet::open(setup, index)?,
+            |db| &db.ycsb()?,
+            task.tpcc(&db.tpcc()?, &db)
+        );
+    }
+    match setup.engine {
         #[cfg(feature = "lmdb")]
         Engine::Lmdb => lend!(lmdb::Lmdb::open(setup)?),
         #[cfg(feature = "rocksdb")]
@@ -177,7 +187,8 @@ impl Engine {
     }
 
     pub fn is_tercet(self) -> bool {
-        self.index().is_some() }
+        self.index().is_some()
+    }
 
     /// The index, if this is Tercet.
     pub fn index(self) -> Option<Index> {

@@ -44,7 +44,7 @@ impl Tercet {
                 .cache_lines(lines)
                 .mini_pages(lines);
         }
-        
+
         Ok(Self { db: builder.open(&setup.dir)?, index })
     }
 

@@ -200,7 +200,11 @@ fn scanned<R: Reader>(reader: &R, table: Table, scan: Scan<'_>) -> Result<Vec<(u
 
 #[test]
 fn ycsb_adapters_answer_as_the_model_does() {
-    on_each(&[Btree, Plush, Dash, Sptree, Lmdb, Rocksdb, Redb, Fjall, BfTree], DataSet::Small, AgainstModel);
+    on_each(
+        &[Btree, Plush, Dash, Sptree, Lmdb, Rocksdb, Redb, Fjall, BfTree],
+        DataSet::Small,
+        AgainstModel,
+    );
 }
 
 #[test]
