@@ -225,7 +225,7 @@ impl Catalog {
             let more = table.method.dismantle(&step).or_else(|error| match error {
                 Error::Damaged { .. } => {
                     tracing::warn!(%error, "a damaged table's pages stay until the next compaction");
-self.losses.fetch_add(1, Relaxed);
+                    self.losses.fetch_add(1, Relaxed);
                     Ok(false)
                 }
                 _ => Err(error),
