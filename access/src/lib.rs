@@ -16,6 +16,6 @@ mod overflow;
 mod rows;
 
 pub use answers::{Answers, MAX_BATCH};
-pub use method::{AccessMethod, MAX_KEY_LEN, MAX_VALUE_LEN, Part, Patched, Shape};
+pub use method::{AccessMethod, MAX_KEY_LEN, MAX_VALUE_LEN, Part, Patched, Shape, ordered_rank};
 pub use overflow::{Overflow, OverflowHandle, OverflowPin};
 pub use rows::{Direction, Rows, Scan};

@@ -15,7 +15,8 @@ pub const MAX_VALUE_LEN: usize = 256 << 20;
 /// An index from byte keys to byte values.
 ///
 /// Any call may run beside any other, and each takes effect at one instant. The caller keeps to
-/// [`MAX_KEY_LEN`] and [`MAX_VALUE_LEN`], and never runs two writes to one key at once.
+/// [`MAX_KEY_LEN`] and [`MAX_VALUE_LEN`] and to the lengths of key that the index takes, and never
+/// runs two writes to one key at once.
 ///
 /// # Errors
 /// Every call fails if a page cannot be read or written, or is damaged. After a failed write the
@@ -30,15 +31,7 @@ pub trait AccessMethod: Send + Sync {
     /// Where a key, stored or not, falls in a scan: rows come in the order of their ranks, and those
     /// of one rank in the order of their keys. An unordered index must provide its own.
     fn rank(&self, key: &[u8]) -> u64 {
-        key.first_chunk().map_or_else(
-            || key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place)).sum(),
-            |&head| u64::from_be_bytes(head),
-        )
-    }
-
-    /// Refuses, with the reason, a key that this kind of index cannot store.
-    fn accepts(&self, _key: &[u8]) -> std::result::Result<(), &'static str> {
-        Ok(())
+        ordered_rank(key)
     }
 
     /// Replaces `out` with `part` of the key's value, and gives the whole value's length.
@@ -73,6 +66,15 @@ pub trait AccessMethod: Send + Sync {
     /// Checks the index's invariants, and shows `visit` each of its pages once. No write may run
     /// meanwhile.
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape>;
+}
+
+/// A key's first eight bytes, as a number that sorts as they do.
+#[inline(always)]
+pub fn ordered_rank(key: &[u8]) -> u64 {
+    match key.first_chunk() {
+        Some(&first) => u64::from_be_bytes(first),
+        None => key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place)).sum(),
+    }
 }
 
 /// The bytes of a value that a read wants. What lies past the value's end is left out.

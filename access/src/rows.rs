@@ -59,10 +59,10 @@ impl Rows {
         self.ends.is_empty()
     }
 
-    /// Whether the batch has all that `scan` wants, or as many bytes as a batch should have.
+    /// Whether the batch has `limit` rows, or as many bytes as a batch should have.
     #[inline]
-    pub fn is_full(&self, scan: &Scan<'_>) -> bool {
-        self.len() >= scan.limit || self.bytes.len() >= Self::FULL
+    pub fn is_full(&self, limit: usize) -> bool {
+        self.len() >= limit || self.bytes.len() >= Self::FULL
     }
 
     /// The key and value of row `index`.

@@ -17,5 +17,4 @@ mod lanes;
 mod scan;
 mod tree;
 
-pub use tercet_nodes::MAX_INLINE_LEN;
 pub use tree::BTree;

@@ -92,7 +92,7 @@ fn copy_rows(leaf: &Node<'_>, scan: &Scan<'_>, quota: usize, rows: &mut Rows) ->
 
     let enough = rows.len().saturating_add(quota);
     while !wanted.is_empty() {
-        if rows.len() == enough || !rows.is_empty() && rows.is_full(scan) {
+        if rows.len() == enough || !rows.is_empty() && rows.is_full(scan.limit) {
             return Ok(Stop::Enough);
         }
         let len = wanted.len().min(enough - rows.len()).min(ROWS_IN_FLIGHT);

@@ -7,15 +7,11 @@
 use std::sync::Arc;
 
 use tercet_access::{
-    AccessMethod, Answers, MAX_KEY_LEN, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+    AccessMethod, Answers, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
 };
-use tercet_bufmgr::{
-    Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
-};
+use tercet_bufmgr::{Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, retry};
 use tercet_nodes::large::{self, Outcome};
-use tercet_nodes::{
-    MAX_INLINE_LEN, Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging,
-};
+use tercet_nodes::{Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging};
 
 use crate::finger::Fingers;
 
@@ -206,11 +202,7 @@ impl AccessMethod for BTree {
     }
 
     fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
-        if key.len() > MAX_KEY_LEN {
-            return Err(Error::Exhausted("a key is past the limit of 2,048 bytes"));
-        }
-        let is_large = key.len() + value.len() > MAX_INLINE_LEN;
-        let handle = is_large.then(|| self.overflow.write(step, value)).transpose()?;
+        let handle = large::spill(&self.overflow, step, key, value)?;
         let value = handle.as_ref().map_or_else(|| Value::inline(value), Value::overflow);
         loop {
             match retry(|| self.try_put(step, key, value))? {
@@ -221,11 +213,9 @@ impl AccessMethod for BTree {
     }
 
     fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched> {
-        match retry(|| self.try_patch(step, key, offset, bytes))? {
-            Outcome::Done(patched) => Ok(patched),
-            // No other write to this key runs, so the handle stays the key's.
-            Outcome::Overflow(handle) => self.overflow.patch(step, key, &handle, offset, bytes),
-        }
+        large::patch(&self.overflow, step, key, offset, bytes, || {
+            self.try_patch(step, key, offset, bytes)
+        })
     }
 
     fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {

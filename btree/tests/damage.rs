@@ -176,3 +176,33 @@ fn inspecting_names_the_page_and_its_flaw() {
         assert!(error.contains(&format!("in {named},")) && error.contains(flaw), "{flaw}: {error}");
     }
 }
+
+/// The error that ascending puts meet, once `damage` has had the root, its count of separators, and the last leaf.
+fn error_of_appending(damage: impl FnOnce(&Rig<BTree>, usize, PageId)) -> String {
+    // The last leaf is then nearly full, so that no insert renews all its hints.
+    const FIRST: u64 = 555;
+    let rig = Rig::new(Subject::new(BTree::create, BTree::open), Setup::NO_PMEM, 0);
+    let put = |number: u64| rig.index.put(&rig.manager.step()?, &number.to_be_bytes(), &[0; 100]);
+    (0..FIRST).for_each(|number| put(number).unwrap());
+    let mut pages = Vec::new();
+    rig.index.inspect(&mut |id| pages.push(id)).unwrap();
+    damage(&rig, pages.len() - 2, pages[pages.len() - 1]);
+    (FIRST..2 * FIRST).try_for_each(put).unwrap_err().to_string()
+}
+
+/// A merge on another thread can make an outdated look at the parent show the same.
+#[test]
+fn a_leaf_that_is_its_own_sibling_does_not_wait_for_its_own_latch() {
+    let error = error_of_appending(|rig, separators, last| {
+        let sibling_at = CHILDREN_AT + 8 * (separators - 1);
+        overwrite(rig, rig.index.root(), sibling_at, &last.get().to_le_bytes());
+    });
+    assert!(error.contains("two children are the same page"), "{error}");
+}
+
+/// The place of the new key, and so the cut, comes from the hints.
+#[test]
+fn a_leaf_with_wrong_hints_is_not_split() {
+    let error = error_of_appending(|rig, _, last| overwrite(rig, last, HINTS_AT, &[1; 4]));
+    assert!(error.contains("the hints do not match"), "{error}");
+}

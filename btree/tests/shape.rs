@@ -4,9 +4,9 @@
 
 use tercet_access::conformance::{Checked, Setup, Subject, random_bytes, seeded};
 use tercet_access::{AccessMethod, Shape};
-use tercet_btree::{BTree, MAX_INLINE_LEN};
+use tercet_btree::BTree;
 use tercet_bufmgr::{Access, PAGE_SIZE};
-use tercet_nodes::{CHILDREN, Node};
+use tercet_nodes::{CHILDREN, MAX_INLINE_LEN, Node};
 
 fn tree() -> Checked<BTree> {
     let setup = Setup { dram: 64 << 20, ..Setup::NO_PMEM };

@@ -6,7 +6,6 @@
 use crate::counters::Counter;
 use crate::dram::{Frame, Hold, Size};
 use crate::gate::Epoch;
-
 use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::store::Directory;
 use crate::write_back::Purpose;
@@ -45,19 +44,19 @@ impl BufferManager {
         }
     }
 
-    /// Makes all steps so far durable, while later ones go on, and gives the checkpoint's number.
+    /// Makes all steps so far durable, while later ones go on, and gives the epoch that this ends.
     /// `at_cut` runs while no step is under way; its result, of at most [`MAX_STATE_LEN`] bytes, is
     /// the [state](crate::Store::state) stored with the checkpoint. The calling thread must not be
     /// inside a step.
     ///
     /// # Errors
     /// If writing has stopped, or a write fails, which stops it.
-    pub fn checkpoint(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<u64> {
+    pub fn checkpoint(&self, at_cut: impl FnOnce() -> Vec<u8>) -> Result<Epoch> {
         let mut directory = self.directory.lock();
         let (epoch, state) = self.cut(at_cut)?;
         self.stop_on_error(self.complete(&mut directory, epoch, state))?;
         self.counters.add(Counter::Checkpoints, 1);
-        Ok(epoch.0)
+        Ok(epoch)
     }
 
     /// Runs `work` while no step and no checkpoint is under way. Reads go on. The calling thread must

@@ -43,6 +43,11 @@ impl Config {
     /// The longest `pmem_latency`.
     pub(crate) const MAX_PMEM_LATENCY: Duration = Duration::from_millis(1);
 
+    /// The smallest budget that works with a PMem file. One that cannot work itself counts as none.
+    pub fn least_dram(pmem: Option<&PmemSpec>) -> usize {
+        Self::MIN_DRAM.max(2 * bytes_for_slots(pmem.filter(|spec| spec.check().is_ok())))
+    }
+
     /// Checks that these options work with that PMem file.
     ///
     /// # Errors
@@ -63,9 +68,7 @@ pub(crate) struct Budget {
 impl Budget {
     pub(crate) fn new(config: &Config, pmem: Option<&PmemSpec>) -> Result<Self> {
         pmem.map(PmemSpec::check).transpose()?;
-        let slots = pmem.map_or(0, PmemFile::slots_in);
-        let for_slots = slots * (Slots::BYTES_PER_SLOT + PageTable::BYTES_PER_ENTRY);
-        let least = Config::MIN_DRAM.max(2 * for_slots);
+        let (for_slots, least) = (bytes_for_slots(pmem), Config::least_dram(pmem));
         if config.dram < least {
             let with = if least > Config::MIN_DRAM { " with that much PMem" } else { "" };
             return Err(Error::InvalidOption(format!(
@@ -86,7 +89,8 @@ impl Budget {
         let tiers = config.dram.saturating_add(pmem.map_or(0, |pmem| pmem.size as usize));
         let map_cache_bytes = (tiers / 32).min(config.dram / 8).max(128 << 10);
         let for_changes = config.dram / 20;
-        let with_minis = slots > 0 && config.techniques.cache_lines && config.techniques.mini_pages;
+        let with_minis =
+            for_slots > 0 && config.techniques.cache_lines && config.techniques.mini_pages;
         let per_chunk = Dram::bytes_per_chunk(with_minis) + PageTable::BYTES_PER_ENTRY;
         let chunks = (config.dram - for_slots - map_cache_bytes - for_changes) / per_chunk;
         if chunks > Dram::MAX_CHUNKS {
@@ -102,4 +106,9 @@ impl Budget {
             map_changes: for_changes / PageMap::BYTES_PER_CHANGE,
         })
     }
+}
+
+/// The DRAM that keeps track of a PMem file's slots.
+fn bytes_for_slots(pmem: Option<&PmemSpec>) -> usize {
+    pmem.map_or(0, PmemFile::slots_in) * (Slots::BYTES_PER_SLOT + PageTable::BYTES_PER_ENTRY)
 }

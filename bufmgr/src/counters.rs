@@ -1,5 +1,6 @@
 //! Counts of what each tier did. Every thread counts on cache lines of its own.
 
+use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -74,6 +75,12 @@ counters! {
     Checkpoints = "checkpoints",
     /// Pages copied to backups.
     PagesBackedUp = "pages_backed_up",
+}
+
+impl fmt::Display for Counter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
 }
 
 /// The value of every [`Counter`] at one moment.

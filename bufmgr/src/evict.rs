@@ -1,30 +1,16 @@
 //! Making room in DRAM: ahead of demand in the background, and by any thread that finds none.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
 use crate::counters::Counter;
-use crate::dram::{Dram, Frame, Hold, Size};
+use crate::dram::{Dram, Frame, FrameNumber, Hold, Size};
 use crate::latch::Backoff;
 use crate::write_back::Purpose;
-use crate::{BufferManager, Error, Result};
+use crate::{BufferManager, Error, Result, Worker};
 
 /// How long a thread waits for a frame while all are latched, before it gives up.
 const PATIENCE: Duration = Duration::from_secs(30);
-
-/// How the background evictor is woken.
-#[derive(Default)]
-pub(crate) struct Alarm {
-    rung: AtomicBool,
-    quit: Mutex<bool>,
-    wakeup: Condvar,
-}
 
 impl BufferManager {
     /// Takes a free frame, latched exclusively, evicting or waiting if there is none.
@@ -59,11 +45,8 @@ impl BufferManager {
 
     /// Wakes the background evictor if free frames are short.
     pub(crate) fn wake_evictor(&self) {
-        let alarm = &self.alarm;
-        if self.dram.free_chunks() < self.low_water() && !alarm.rung.load(Relaxed) {
-            let _sleeper_sees_it = alarm.quit.lock();
-            alarm.rung.store(true, Relaxed);
-            alarm.wakeup.notify_one();
+        if self.dram.free_chunks() < self.low_water() {
+            self.evictor.wake();
         }
     }
 
@@ -119,61 +102,28 @@ impl BufferManager {
     }
 
     /// Takes the page out of its frame and of the page table. The frame must then be [freed](Dram::free).
-    pub(crate) fn unlist(&self, hold: Hold<'_>) -> u32 {
+    pub(crate) fn unlist(&self, hold: Hold<'_>) -> FrameNumber {
         // Readers must be turned away before the page can be loaded, and changed, elsewhere.
         hold.exclude();
         hold.page().inspect(|&id| self.table.set_slot(id, hold.slot()));
         Dram::vacate(hold)
     }
 
-    fn evict_until_told(&self) {
-        let alarm = &self.alarm;
-        loop {
-            let mut quit = alarm.quit.lock();
-            alarm.wakeup.wait_while(&mut quit, |quit| !*quit && !alarm.rung.load(Relaxed));
-            if *quit {
-                return;
-            }
-            drop(quit);
+    /// Starts the thread that evicts ahead of demand. Without it, each thread evicts when it needs a frame.
+    ///
+    /// # Errors
+    /// As [`spawn`](Self::spawn).
+    pub fn spawn_evictor(self: &Arc<Self>) -> Result<Worker> {
+        let manager = Arc::clone(self);
+        self.spawn("tercet-evict", &self.evictor, move || manager.evict_ahead())
+    }
+
+    fn evict_ahead(&self) {
+        while self.evictor.sleep(None) {
             // A failure is met again, and reported, by the thread that then needs a frame.
             while self.dram.free_chunks() < 2 * self.low_water()
                 && self.evict().is_ok_and(|freed| freed > 0)
             {}
-            alarm.rung.store(false, Relaxed);
         }
-    }
-}
-
-/// The thread that evicts ahead of demand. Dropping this stops it.
-pub struct Evictor {
-    manager: Arc<BufferManager>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Evictor {
-    /// Starts the thread. Without it, each thread evicts when it needs a frame.
-    ///
-    /// # Errors
-    /// If the system has no thread to spare.
-    pub fn spawn(manager: Arc<BufferManager>) -> Result<Self> {
-        *manager.alarm.quit.lock() = false;
-        let shared = Arc::clone(&manager);
-        let thread = std::thread::Builder::new()
-            .name("tercet-evict".into())
-            .spawn(move || {
-                if catch_unwind(AssertUnwindSafe(|| shared.evict_until_told())).is_err() {
-                    shared.stop(&Error::Panicked);
-                }
-            })
-            .map_err(|_| Error::Exhausted("the system refused to start a thread"))?;
-        Ok(Self { manager, thread: Some(thread) })
-    }
-}
-
-impl Drop for Evictor {
-    fn drop(&mut self) {
-        *self.manager.alarm.quit.lock() = true;
-        self.manager.alarm.wakeup.notify_one();
-        drop(self.thread.take().map(JoinHandle::join));
     }
 }

@@ -16,9 +16,15 @@ use crate::latch::Backoff;
 
 /// The interval between two cuts, and the number of the checkpoint that ends it. Never zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Epoch(pub(crate) u64);
+pub struct Epoch(pub(crate) u64);
 
 impl Epoch {
+    /// The epoch's number, for keeping in an atomic.
+    #[inline]
+    pub fn get(self) -> u64 {
+        self.0
+    }
+
     pub(crate) fn next(self) -> Self {
         Self(self.0 + 1)
     }

@@ -9,7 +9,6 @@ use tercet_device::{IoPath, Memory};
 use crate::config::Budget;
 use crate::counters::Tally;
 use crate::dram::{Clock, Dram};
-use crate::evict::Alarm;
 use crate::gate::Gate;
 use crate::map::PageMap;
 use crate::pmem::{Pmem, PmemFile};
@@ -18,7 +17,8 @@ use crate::ssd::Ssd;
 use crate::store::Directory;
 use crate::table::PageTable;
 use crate::{
-    Config, Counter, Counters, Error, PAGE_SIZE, PageId, PmemSpec, Result, Store, Techniques,
+    Config, Counter, Counters, Error, PAGE_SIZE, PageId, PmemSpec, Result, Signal, Store,
+    Techniques,
 };
 
 /// Pages over DRAM, PMem and SSD. Read through [`read`](Self::read), change inside a
@@ -32,7 +32,8 @@ pub struct BufferManager {
     pub(crate) table: PageTable,
     pub(crate) map: PageMap,
     pub(crate) clock: Clock,
-    pub(crate) alarm: Alarm,
+    /// Wakes the thread that evicts ahead of demand.
+    pub(crate) evictor: Arc<Signal>,
     pub(crate) gate: Gate,
     pub(crate) set_aside: SetAside,
     /// Where a mini page is put together when it must go to SSD.
@@ -107,7 +108,7 @@ impl BufferManager {
             table,
             map,
             clock: Clock::default(),
-            alarm: Alarm::default(),
+            evictor: Arc::default(),
             gate: Gate::new(epoch),
             set_aside: SetAside::default(),
             scratch: Mutex::new(Memory::new(PAGE_SIZE).map_err(no_memory)?),

@@ -7,9 +7,12 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tercet_device::sync::AtomicU32;
+
+use crate::dram::FrameNumber;
 
 /// Bytes in a page. All of them belong to the access method.
 pub const PAGE_SIZE: usize = 16 << 10;
@@ -108,8 +111,8 @@ impl Reference {
         Self(page.map_or(0, PageId::get).into())
     }
 
-    pub(crate) fn swizzled(page: PageId, frame: u32) -> Self {
-        Self(u64::from(frame) << 32 | u64::from(page.get()))
+    pub(crate) fn swizzled(page: PageId, frame: FrameNumber) -> Self {
+        Self(u64::from(frame.0) << 32 | u64::from(page.get()))
     }
 
     #[inline]
@@ -119,8 +122,8 @@ impl Reference {
 
     /// The number of the frame; zero, which no frame has, if the reference is not swizzled.
     #[inline]
-    pub(crate) fn frame(self) -> u32 {
-        (self.0 >> 32) as u32
+    pub(crate) fn frame(self) -> FrameNumber {
+        FrameNumber((self.0 >> 32) as u32)
     }
 }
 
@@ -137,6 +140,11 @@ impl Anchor {
         Self { page, frame: AtomicU32::new(0) }
     }
 
+    /// An anchor on the page with this stored number; for zero, a cell to be set once there is a page.
+    pub fn lazy(number: u32) -> OnceLock<Self> {
+        PageId::new(number).map_or_else(OnceLock::new, |page| Self::new(page).into())
+    }
+
     /// The page it refers to.
     #[inline]
     pub fn page(&self) -> PageId {
@@ -144,11 +152,11 @@ impl Anchor {
     }
 
     #[inline]
-    pub(crate) fn frame(&self) -> u32 {
-        self.frame.load(Relaxed)
+    pub(crate) fn frame(&self) -> FrameNumber {
+        FrameNumber(self.frame.load(Relaxed))
     }
 
-    pub(crate) fn swizzle(&self, frame: u32) {
-        self.frame.store(frame, Relaxed);
+    pub(crate) fn swizzle(&self, frame: FrameNumber) {
+        self.frame.store(frame.0, Relaxed);
     }
 }

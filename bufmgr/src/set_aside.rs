@@ -6,7 +6,7 @@
 use tercet_device::sync::Mutex;
 
 use crate::counters::Counter;
-use crate::dram::{Hold, Size};
+use crate::dram::{FrameNumber, Hold, Size};
 use crate::gate::Epoch;
 use crate::lines::Checksum;
 use crate::write_back::{Image, Purpose};
@@ -21,7 +21,7 @@ pub(crate) struct SetAside {
 
 struct Waiting {
     id: PageId,
-    frame: u32,
+    frame: FrameNumber,
     epoch: Epoch,
 }
 

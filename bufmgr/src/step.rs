@@ -4,7 +4,6 @@ use crate::dram::{Hold, Size};
 use crate::gate::{Epoch, Pass};
 use crate::grip::Grip;
 use crate::pmem::PmemSlot;
-
 use crate::{Access, Attempt, BufferManager, Error, PageId, Result, WriteGuard, retry};
 
 /// A group of changes that any checkpoint holds whole or not at all. A checkpoint's cut waits for
@@ -47,10 +46,10 @@ impl BufferManager {
 }
 
 impl<'a> Step<'a> {
-    /// The number of the checkpoint that will be the first to hold this step.
+    /// The epoch whose checkpoint will be the first to hold this step.
     #[inline]
-    pub fn epoch(&self) -> u64 {
-        self.pass.epoch.0
+    pub fn epoch(&self) -> Epoch {
+        self.pass.epoch
     }
 
     /// Allocates a page of zeros.

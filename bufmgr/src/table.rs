@@ -7,12 +7,12 @@ use dashmap::{DashMap, Entry};
 use rustc_hash::FxBuildHasher;
 
 use crate::PageId;
-use crate::dram::Frame;
+use crate::dram::{Frame, FrameNumber};
 use crate::pmem::PmemSlot;
 
 #[derive(Clone, Copy)]
 enum Residence {
-    Dram(u32),
+    Dram(FrameNumber),
     Pmem(PmemSlot),
     Claimed,
 }
@@ -29,7 +29,7 @@ impl Default for PageTable {
 /// What asking for a page gave.
 pub(crate) enum Lookup<'a> {
     /// The number of its frame, which may have been given to another page by now.
-    Dram(u32),
+    Dram(FrameNumber),
     Claimed(Claim<'a>),
     /// Another thread has the claim.
     Busy,

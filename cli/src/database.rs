@@ -16,9 +16,6 @@ use crate::units::{parse_duration, parse_size};
 const SCRATCH_DRAM: u64 = 32 << 20;
 const SCRATCH_PMEM: u64 = 64 << 20;
 
-/// The library's limit on a value, for input that is read before a database is open.
-pub const MAX_VALUE_LEN: usize = 256 << 20;
-
 #[derive(clap::Args)]
 #[command(next_help_heading = "Database options")]
 pub struct Options {
@@ -27,7 +24,7 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     pub db: Option<PathBuf>,
 
-    /// The DRAM budget, such as 64M or 1.5G [default: 256M; 32M for a scratch database]
+    /// The DRAM budget, such as 64M or 1.5G [default: 256M, or what the PMem needs; 32M for a scratch database]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
     pub dram: Option<u64>,
 
@@ -135,7 +132,7 @@ impl Options {
             .filter(|_| self.pmem != Some(0))
             .map(TempPath::try_from_path)
             .transpose()?;
-        Ok(Session::new(db, Some((dir, pmem_file)))?)
+        self.session(db, Some((dir, pmem_file)))
     }
 
     /// Opens the database in `--db`.
@@ -144,7 +141,27 @@ impl Options {
             .apply_to(Database::builder())
             .create(intent == Intent::Create)
             .read_only(intent == Intent::Read);
-        Ok(Session::new(builder.open(self.dir()?)?, None)?)
+        self.session(builder.open(self.dir()?)?, None)
+    }
+
+    /// Notes where an open database is less than these options have asked for.
+    fn session(
+        &self,
+        db: Database,
+        scratch: Option<(TempDir, Option<TempPath>)>,
+    ) -> Result<Session> {
+        let stats = db.stats()?;
+        if let Some(reason) = stats.io_fallback {
+            note(format_args!("I/O is slower than it could be: {reason}"));
+        }
+        let is_auto = self.pmem_mode.map_or(self.pmem.is_some(), |mode| mode == PmemMode::Auto);
+        if is_auto && stats.pmem_mode == Some(PmemMode::Volatile) {
+            note("the middle tier is only a cache, in volatile mode; dax needs a DAX file system");
+        }
+        if self.pmem_latency.is_some() && stats.pmem_mode.is_none() {
+            note("--pmem-latency has no effect, since there is no PMem; give --pmem");
+        }
+        Ok(Session { db, scratch })
     }
 
     /// Opens the database in `--db` and a table in it, and creates what is absent.
@@ -176,13 +193,6 @@ impl Options {
 }
 
 impl Session {
-    fn new(db: Database, scratch: Option<(TempDir, Option<TempPath>)>) -> tercet::Result<Self> {
-        db.stats()?
-            .io_fallback
-            .inspect(|reason| note(format_args!("I/O is slower than it could be: {reason}")));
-        Ok(Self { db, scratch })
-    }
-
     /// A table that exists.
     pub fn table(&self, name: &str) -> Result<Table> {
         match self.db.open_table(name) {

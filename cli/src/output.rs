@@ -30,7 +30,7 @@ impl Write for Stdout {
     }
 }
 
-/// Takes a closed pipe for success, where the exit status still has a verdict to give.
+/// Takes a closed pipe for success, where there is still work to do or a verdict to give.
 pub fn even_if_unread(written: io::Result<()>) -> io::Result<()> {
     written.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
 }

@@ -1,9 +1,49 @@
-//! The engine's side of a report: how it was set up, and what each tier served in a phase.
+//! What the drivers' reports have in common: a phase's totals, how the engine was set up, and what
+//! each tier served.
 
 use std::fmt;
+use std::time::Duration;
 
 use serde_json::{Map, Value, json};
-use tercet::{Counter, Counters, Database, Stats};
+use tercet::{Counter, Counters, Database, Index, Stats};
+
+/// The figures that the JSON of every phase of every driver has.
+pub struct Totals<'a> {
+    pub phase: &'a str,
+    /// Failed ones included.
+    pub operations: u64,
+    pub failed: u64,
+    pub elapsed: Duration,
+    pub threads: usize,
+    pub interrupted: bool,
+}
+
+impl Totals<'_> {
+    pub fn to_json(&self) -> Value {
+        let seconds = self.elapsed.as_secs_f64();
+        let throughput = if seconds > 0.0 { self.operations as f64 / seconds } else { 0.0 };
+        json!({
+            "phase": self.phase,
+            "operations": self.operations,
+            "failed": self.failed,
+            "throughput": throughput,
+            "seconds": seconds,
+            "threads": self.threads,
+            "interrupted": self.interrupted,
+        })
+    }
+}
+
+/// An object of latencies in microseconds: the `named` ones, and one such as `p99` for each percent.
+pub fn latencies_json(
+    named: &[(&str, Duration)],
+    percents: &[f64],
+    percentile: impl Fn(f64) -> Duration,
+) -> Value {
+    let named = named.iter().map(|&(name, time)| (name.to_owned(), time));
+    let ranked = percents.iter().map(|&percent| (format!("p{percent}"), percentile(percent)));
+    named.chain(ranked).map(|(name, time)| (name, time.as_nanos() as f64 / 1e3)).collect()
+}
 
 pub struct EngineReport {
     stats: Stats,
@@ -26,6 +66,11 @@ impl EngineReport {
 
     pub fn stats(&self) -> &Stats {
         &self.stats
+    }
+
+    /// The text of a phase: the driver's `results`, and then the engine's figures.
+    pub fn phase_text(&self, phase: &str, results: &impl fmt::Display, index: Index) -> String {
+        format!("{results}[ENGINE], Phase, {phase}\n[ENGINE], Index, {index}\n{self}")
     }
 
     /// Adds the fields `engine`, `tiers` and `counters`.
@@ -58,7 +103,7 @@ impl EngineReport {
                 stats.pmem_mode.map_or("none".into(), |mode| mode.to_string()).into(),
             ),
             ("survives", "CommitSurvives", stats.survives.to_string().into()),
-            ("page_bytes", "Data(bytes)", stats.page_bytes.into()),
+            ("page_bytes", "Pages(bytes)", stats.page_bytes.into()),
             ("dram_frame_bytes", "DRAMFrames(bytes)", stats.dram.capacity.into()),
             ("pmem_slot_bytes", "PMemSlots(bytes)", stats.pmem.capacity.into()),
         ]

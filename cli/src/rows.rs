@@ -7,12 +7,12 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tercet::Index;
+use tercet::{Index, Limit};
 use tercet_text::Quoted;
 
 use crate::Outcome;
 use crate::bytes::Notation;
-use crate::database::{self, Intent, MAX_VALUE_LEN};
+use crate::database::{self, Intent};
 use crate::output::{Stdout, note};
 use crate::selection::Selection;
 
@@ -165,10 +165,11 @@ pub fn put(args: &Put) -> Result<Outcome> {
 
 fn read_value(path: &Path) -> Result<Vec<u8>> {
     let mut value = Vec::new();
-    open_input(path)?.take(MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value)?;
+    open_input(path)?.take(Limit::MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value)?;
     ensure!(
-        value.len() <= MAX_VALUE_LEN,
-        "it is past the limit of {MAX_VALUE_LEN} bytes in a value"
+        value.len() <= Limit::MAX_VALUE_LEN,
+        "it is past the limit of {} bytes in a value",
+        Limit::MAX_VALUE_LEN
     );
     Ok(value)
 }

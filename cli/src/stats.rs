@@ -115,7 +115,7 @@ impl Summary {
             "tables": self.tables.iter().map(table).collect::<Value>(),
             "space": {
                 "page_bytes": stats.page_bytes,
-                "page_file_bytes": stats.ssd_bytes,
+                "ssd_bytes": stats.ssd_bytes,
                 "disk_bytes": self.disk_bytes,
                 "dram": space(stats.dram),
                 "pmem": space(stats.pmem),

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | the format | `root`, `place`, `segment`, `directory` |
 //! | a lookup | `table`, `chain`, `batch` |
-//! | a write | `write`, `segment` |
+//! | a write | `write`, `segment`, `collect` |
 //! | a split or a merge | `resize`, `directory` |
 //!
 //! Locks are taken in this order: a lane of the payload log, linear hashing's turn, a segment, its
@@ -19,6 +19,7 @@
 
 mod batch;
 mod chain;
+mod collect;
 mod directory;
 mod dismantle;
 mod inspect;

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use tercet_bufmgr::{Access, BufferManager, PAGE_SIZE, PageId, Result, Step, retry};
+use tercet_bufmgr::{Access, BufferManager, PageId, Result, Step};
 use tercet_records::LogRoot;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -24,7 +24,10 @@ pub(crate) struct RootPage {
     pub(crate) log: LogRoot,
 }
 
-const _: () = assert!(size_of::<RootPage>() <= PAGE_SIZE);
+const _: () = assert!(size_of::<RootPage>() == 2336);
+const _: () =
+    assert!(offset_of!(RootPage, segments) == 16 && offset_of!(RootPage, dismantled) == 24);
+const _: () = assert!(offset_of!(RootPage, directory) == 40 && offset_of!(RootPage, log) == 232);
 
 /// How much of a dropped table has been freed.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -52,11 +55,7 @@ impl Root {
     }
 
     pub(crate) fn read(self, manager: &BufferManager) -> Result<(Hashing, RootPage)> {
-        let root: RootPage = retry(|| {
-            let page = manager.read_by_id(self.0, Access::Whole)?;
-            let root = page.get(0);
-            page.validate().map(|()| root)
-        })?;
+        let root: RootPage = manager.get(self.0, 0, Access::Whole)?;
         match root.magic {
             EXTENDIBLE_MAGIC => Ok((Hashing::Extendible, root)),
             LINEAR_MAGIC => Ok((Hashing::Linear, root)),

@@ -21,13 +21,13 @@ pub(crate) fn scan(table: &DashTable, scan: &Scan<'_>, rows: &mut Rows) -> Resul
     };
     let (mut place, mut records) = (Place::of(from), Vec::new());
     loop {
-        let watch = if scan.bulk { table.log.watch().in_bulk() } else { table.log.watch() };
+        let watch = table.log.watch().for_scan(scan);
         let span = retry(|| gather(table, place, scan.bulk, &mut records))?;
         records.retain(|placed| placed.position >= from && Place::of(placed.position) >= place);
         let left_out = keep_first(&mut records, scan.limit - rows.len());
 
         let complete = watch.emit(&records, scan, rows, |key| Some(table.hasher.hash(key)))?;
-        if rows.is_full(scan) || !complete && !rows.is_empty() {
+        if rows.is_full(scan.limit) || !complete && !rows.is_empty() {
             return Ok(true);
         }
         match (left_out, span.end()) {

@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::mem::offset_of;
 
 use tercet_bufmgr::{PAGE_SIZE, Page, PageId, WriteGuard};
-use tercet_records::{Hasher, Placed, Record, equal_bytes};
+use tercet_records::{Hasher, Placed, Record, equal_bytes, scale};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::place::Span;
@@ -43,6 +43,7 @@ struct Bucket {
 }
 
 const _: () = assert!(size_of::<Bucket>() == 256 && size_of::<[Bucket; BUCKETS]>() == PAGE_SIZE);
+const _: () = assert!(offset_of!(Bucket, tags) == 18 && offset_of!(Bucket, words) == 32);
 
 /// Where else the records of a home are.
 #[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -129,8 +130,8 @@ pub(crate) struct Home {
 impl Home {
     #[inline(always)]
     pub(crate) fn of(hash: u64) -> Self {
-        let bucket = (u64::from(hash as u32) * HOMES as u64) >> 32;
-        Self { bucket: bucket as usize, fingerprint: (hash as u8 & !GUEST).max(1) }
+        let bucket = scale(hash as u32, HOMES);
+        Self { bucket, fingerprint: (hash as u8 & !GUEST).max(1) }
     }
 
     /// Whether its bit is set in `homes`.

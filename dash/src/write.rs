@@ -1,4 +1,4 @@
-//! Puts, deletes and patches, and the table's side of collecting the payload log.
+//! Puts, deletes and patches.
 //!
 //! A write first looks its key up as a reader would, and only then latches the segment. What it found
 //! still holds by then, since a key has one writer at a time; only a collection may have given the
@@ -6,12 +6,12 @@
 
 use tercet_access::{Part, Patched};
 use tercet_bufmgr::{Access, Attempt, Interrupt, ReadGuard, Result, Step, retry};
-use tercet_records::{Address, Content, Key, Owner, Record, patch_copy};
+use tercet_records::{Address, Content, Key, Record, patch_copy};
 use zerocopy::IntoBytes;
 
 use crate::DashTable;
-use crate::batch;
 use crate::chain::{self, Chain};
+use crate::collect::Collector;
 use crate::directory::Directory;
 use crate::place::{MAX_DEPTH, Place};
 use crate::segment::{self, Found, Home, STASH_BUCKET};
@@ -77,7 +77,7 @@ impl DashTable {
     }
 
     #[inline]
-    fn release(&self, step: &Step<'_>, old: &Record) -> Result<()> {
+    pub(crate) fn release(&self, step: &Step<'_>, old: &Record) -> Result<()> {
         old.address().map_or(Ok(()), |address| self.log.release(step, &mut [address]))
     }
 
@@ -85,10 +85,7 @@ impl DashTable {
     fn overwrite(&self, step: &Step<'_>, key: &Key<'_>, value: &[u8]) -> Result<bool> {
         retry(|| {
             let watch = self.log.watch();
-            let same_length = |record: Record| match record.has_room_for(key.bytes, value) {
-                true => watch.confirm(key, record),
-                false => Ok(None),
-            };
+            let same_length = |record| watch.confirm_with_room(key, record, value);
             let version = chain::search(&self.segment_for(key)?, key, same_length)?;
             version.map_or(Ok(false), |version| version.overwrite(step, key.bytes, value))
         })
@@ -139,7 +136,7 @@ impl DashTable {
 
     /// Puts `new` in the place of `old`, and tells whether that was still there.
     #[inline]
-    fn replace(
+    pub(crate) fn replace(
         &self,
         step: &Step<'_>,
         segment: ReadGuard<'_>,
@@ -163,9 +160,7 @@ impl DashTable {
     fn current(&self, key: &Key<'_>) -> Attempt<(ReadGuard<'_>, Option<Record>)> {
         let watch = self.log.watch();
         let segment = self.segment_for(key)?;
-        let record = chain::search(&segment, key, |record| {
-            Ok((!key.form.is_long() || watch.confirm(key, record)?.is_some()).then_some(record))
-        })?;
+        let record = chain::search(&segment, key, |record| watch.confirm_key(key, record))?;
         Ok((segment, record))
     }
 
@@ -187,29 +182,5 @@ impl DashTable {
         let page =
             retry(|| self.directory.segment(&self.manager, place, Access::Lines)?.upgrade(step));
         page.map(|page| Chain::new(step, page))
-    }
-}
-
-pub(crate) struct Collector<'a>(pub(crate) &'a DashTable);
-
-impl Owner for Collector<'_> {
-    /// No other record can come to equal it: its address is in the chunk that is being collected.
-    type Sighting = Record;
-
-    fn approach(&self, keys: &[&[u8]]) -> Result<()> {
-        batch::run(self.0, keys, batch::Goal::Record)
-    }
-
-    fn sight(&self, key: &[u8], address: Address) -> Attempt<Option<Record>> {
-        let key = self.0.hasher.key(key);
-        let names_it = |record: Record| Ok((record.address() == Some(address)).then_some(record));
-        chain::search(&self.0.segment_for(&key)?, &key, names_it)
-    }
-
-    fn repoint(&self, step: &Step<'_>, key: &[u8], old: Record, new: Address) -> Result<bool> {
-        let (table, key) = (self.0, self.0.hasher.key(key));
-        let new = Record::new(key.form, key.word, Content::Payload(new));
-        let replaced = retry(|| table.replace(step, table.segment_for(&key)?, &key, &old, &new))?;
-        if replaced { table.release(step, &old).map(|()| true) } else { Ok(false) }
     }
 }

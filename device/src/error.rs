@@ -1,16 +1,14 @@
 //! The crate's one error: what was tried, on which path, and why it failed, in one line.
 
-use std::fmt::{self, Write};
-use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fmt, io};
 
 /// The result of an operation on a file.
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// A failed operation on a file. It displays as one line, cause included:
-/// `cannot write /x/pages: No space left on device`.
+/// `cannot write "/x/pages": No space left on device`.
 #[derive(Clone, Debug)]
 pub struct Error(Arc<Failure>);
 
@@ -32,6 +30,11 @@ impl Error {
         self.0.source.kind()
     }
 
+    /// The system's number for the cause, if it has one.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        self.0.source.raw_os_error()
+    }
+
     /// The file or directory concerned.
     pub fn path(&self) -> &Path {
         &self.0.path
@@ -40,31 +43,12 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "cannot {} ", self.0.action)?;
-        write_escaped(f, self.0.path.as_os_str().as_bytes())?;
-        f.write_str(": ")?;
-        write_escaped(f, in_words(&self.0.source).as_bytes())
+        let Failure { action, path, source } = &*self.0;
+        write!(f, "cannot {action} {path:?}: {}", in_words(source))
     }
 }
 
 impl std::error::Error for Error {}
-
-/// Writes `text` so that it can neither break the line nor steer a terminal.
-fn write_escaped(f: &mut fmt::Formatter<'_>, text: &[u8]) -> fmt::Result {
-    for chunk in text.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            match c {
-                '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                    write!(f, "{}", c.escape_unicode())?;
-                }
-                _ if c.is_control() => write!(f, "{}", c.escape_default())?,
-                _ => f.write_char(c)?,
-            }
-        }
-        write!(f, "{}", chunk.invalid().escape_ascii())?;
-    }
-    Ok(())
-}
 
 /// The message of `error`, without the number that the standard library appends.
 pub(crate) fn in_words(error: &io::Error) -> String {

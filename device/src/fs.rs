@@ -77,9 +77,10 @@ pub trait File: Send + Sync + Debug {
     /// in a copy.
     fn identity(&self) -> Result<u64>;
 
-    /// Grows the file to at least `size`, with zeros for which blocks are reserved; if it is that long already, reserves them for its holes. Fails with
-    /// `StorageFull`, leaving the size as it was. The size is durable only after
-    /// [`sync`](Self::sync). No write may be extending the file meanwhile.
+    /// Grows the file to at least `size`, with zeros for which blocks are reserved; if it is that long
+    /// already, reserves them for its holes. Fails with `StorageFull`, leaving the size as it was.
+    /// The size is durable only after [`sync`](Self::sync). No write may be extending the file
+    /// meanwhile.
     fn allocate(&self, size: u64) -> Result<()>;
 
     /// Sets the file's length.

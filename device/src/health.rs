@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 
 use crate::error::in_words;
 
-/// Shared by an open file and its mappings.
+/// That of one open file.
 #[derive(Debug, Default)]
 pub(crate) struct Health {
     failure: OnceLock<(io::ErrorKind, String)>,

@@ -1,8 +1,8 @@
 //! A mapped file and its barriers. The simulated twin is one more arm of each `match`, and is not
 //! compiled without its feature, so the real path pays nothing for it.
 
+use std::io;
 use std::sync::LazyLock;
-use std::{fmt, io};
 
 use crate::cpu::Instructions;
 use crate::os::{self, OsMapping};
@@ -13,7 +13,7 @@ use crate::{File, LINE_SIZE, Region, Result};
 /// How stores to a mapping become durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapKind {
-    /// By `msync`.
+    /// By [`File::sync`].
     PageCache,
     /// By a flush and a fence, on a mapping that accepts `MAP_SYNC`.
     Dax,
@@ -35,17 +35,6 @@ pub enum PmemMode {
     Volatile,
     /// See [`MapKind::Emulated`].
     Emulated,
-}
-
-impl fmt::Display for PmemMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Auto => "auto",
-            Self::Dax => "dax",
-            Self::Volatile => "volatile",
-            Self::Emulated => "emulated",
-        })
-    }
 }
 
 /// Maps `file` as the middle tier; [`Mapping::kind`] tells what `Auto` chose.
@@ -150,23 +139,6 @@ impl Mapping {
             Backing::Os(_, cpu) => cpu.fence(),
             #[cfg(feature = "sim")]
             Backing::Sim(mapping) => mapping.fence(),
-        }
-    }
-
-    /// Makes the range as durable as this kind of mapping can.
-    ///
-    /// # Errors
-    /// For `PageCache` only, and as for [`File::sync`], with which it shares its lasting failure.
-    #[inline]
-    #[track_caller]
-    pub fn persist(&self, offset: usize, len: usize) -> Result<()> {
-        self.flush(offset, len);
-        self.fence();
-        match &self.backing {
-            _ if self.kind != MapKind::PageCache => Ok(()),
-            Backing::Os(mapping, _) => mapping.sync(offset, len),
-            #[cfg(feature = "sim")]
-            Backing::Sim(mapping) => mapping.sync(offset, len),
         }
     }
 

@@ -11,9 +11,8 @@ use crate::record::Action;
 use crate::scan::for_each_row;
 use crate::{Durability, Error, Result, Table};
 
-/// The most rows, and about the most bytes, that wait in memory.
+/// The most rows that wait in memory.
 const BATCH_ROWS: usize = 1024;
-const BATCH_BYTES: usize = 256 << 10;
 
 /// Rows on their way into an empty table, from [`Table::bulk_load`].
 ///
@@ -38,7 +37,6 @@ pub struct BulkLoad {
     table: Table,
     draft: Draft,
     waiting: Rows,
-    waiting_bytes: usize,
     rows: u64,
     last_key: Vec<u8>,
 }
@@ -49,14 +47,7 @@ impl BulkLoad {
             require_empty(open).and_then(|()| engine.begin_draft(open))
         })?;
         let table = table.clone();
-        Ok(Self {
-            table,
-            draft,
-            waiting: Rows::default(),
-            waiting_bytes: 0,
-            rows: 0,
-            last_key: Vec::new(),
-        })
+        Ok(Self { table, draft, waiting: Rows::default(), rows: 0, last_key: Vec::new() })
     }
 
     /// Adds a row. If the table is ordered, its key must be greater than the last. If not, keys come in
@@ -70,11 +61,10 @@ impl BulkLoad {
         if table.index().is_ordered() && self.rows > 0 && key <= &self.last_key[..] {
             return Err(Error::OutOfOrder { row: self.rows + 1 });
         }
-        if self.waiting.len() >= BATCH_ROWS || self.waiting_bytes >= BATCH_BYTES {
+        if self.waiting.is_full(BATCH_ROWS) {
             self.store_waiting()?;
         }
         self.waiting.push(key, value);
-        self.waiting_bytes += key.len() + value.len();
         self.rows += 1;
         key.clone_into(&mut self.last_key);
         Ok(())
@@ -101,11 +91,10 @@ impl BulkLoad {
 
     fn store_waiting(&mut self) -> Result<()> {
         self.table.with_open(|engine, _| {
-            let version = engine.catalog.version_of(&self.draft)?;
+            let version = self.draft.version()?;
             engine.with_room(|| engine.fill(&engine.pages.step()?, &version, &self.waiting))
         })?;
         self.waiting.truncate(0);
-        self.waiting_bytes = 0;
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ use tercet_bufmgr::PageId;
 
 use crate::Error;
 use crate::engine::Engine;
+use crate::time::Time;
 
 /// The most problems that a report lists.
 const MAX_PROBLEMS: usize = 1000;
@@ -51,8 +52,10 @@ impl CheckReport {
         let lost = engine.pages.check(
             |audit| {
                 let tables = catalog.tables();
-                let (whole, dropped): (Vec<_>, Vec<_>) =
-                    tables.versions().map(Arc::as_ref).partition(|table| table.exists_at(0));
+                let (whole, dropped): (Vec<_>, Vec<_>) = tables
+                    .versions()
+                    .map(Arc::as_ref)
+                    .partition(|table| table.exists_at(Time::ZERO));
                 if catalog.has_unlisted() || !dropped.is_empty() {
                     audit.give_up_accounting();
                 }

@@ -1,37 +1,28 @@
 //! Checkpoints: taking them, and keeping writers to their pace.
 
 use std::io::ErrorKind;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tercet_bufmgr::{Backoff, Need};
-use tercet_device::sync::AtomicUsize;
 use zerocopy::{FromZeros, IntoBytes};
 
 use crate::engine::Engine;
 use crate::log::Position;
 use crate::recovery::State;
+use crate::unlogged::Waiter;
 use crate::{Error, Result};
 
 /// The least log that is worth a checkpoint, where the log is large enough.
 const MIN_LOG_PER_CHECKPOINT: usize = 16 << 20;
 
-/// While this lives, unlogged commits are logged.
-pub(crate) struct AwaitingUnlogged<'a>(&'a AtomicUsize);
-
-impl Drop for AwaitingUnlogged<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
-}
-
 impl Engine {
     /// Makes all commits so far durable.
     pub(crate) fn flush(&self) -> Result<()> {
-        if self.has_unlogged_commits() {
+        if self.unlogged.has_commits() {
             return self.checkpoint();
         }
-        Ok(self.log.make_durable(self.log.last())?)
+        Ok(self.log.flush()?)
     }
 
     pub(crate) fn checkpoint(&self) -> Result<()> {
@@ -51,7 +42,7 @@ impl Engine {
             return Ok(());
         }
         // Even if no checkpoint can be taken, buffered commits should outlast a power loss.
-        let flushed = self.log.make_durable(self.log.last());
+        let flushed = self.log.flush();
         self.checkpoint_at(|| self.log.cut().closed())?;
         flushed?;
         self.log.media.shrink()?;
@@ -64,7 +55,7 @@ impl Engine {
             (state, spills) = (State::new(&self.catalog, cut_log()), self.spills.cut());
             state.as_bytes().to_vec()
         })?;
-        self.durable_epoch.store(epoch, SeqCst);
+        self.unlogged.note_checkpoint(epoch);
         self.log.note_checkpoint(state.log);
         self.spills.remove(spills);
         tracing::debug!(commit = state.log.sequence, took = ?start.elapsed(), "checkpoint");
@@ -141,18 +132,11 @@ impl Engine {
         Ok(())
     }
 
-    /// Whether a crash now would lose unlogged commits.
-    #[inline]
-    pub(crate) fn has_unlogged_commits(&self) -> bool {
-        self.unlogged_epoch.load(SeqCst) > self.durable_epoch.load(SeqCst)
-    }
-
     /// Makes the unlogged commits durable, and keeps new ones from being made.
     #[cold]
-    pub(crate) fn checkpoint_unlogged(&self) -> Result<AwaitingUnlogged<'_>> {
-        self.awaiting_unlogged.fetch_add(1, Relaxed);
-        let awaiting = AwaitingUnlogged(&self.awaiting_unlogged);
-        self.checkpoint_until(|| !self.has_unlogged_commits()).map(|()| awaiting)
+    pub(crate) fn checkpoint_unlogged(&self) -> Result<Waiter<'_>> {
+        let waiter = self.unlogged.add_waiter();
+        self.checkpoint_until(|| !self.unlogged.has_commits()).map(|()| waiter)
     }
 
     /// Has the pages of dropped tables freed: in the background, if there is one.

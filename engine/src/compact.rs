@@ -15,6 +15,7 @@ use tercet_device::sync::{AtomicBool, RwLock, RwLockWriteGuard};
 use crate::catalog::{Identity, TableVersion};
 use crate::engine::Engine;
 use crate::scan::Cursor;
+use crate::time::Time;
 use crate::{CheckReport, Error, Result};
 
 /// A table of more batches than this is worth checkpoints of its own.
@@ -96,9 +97,9 @@ impl Engine {
 
     /// Gives a table a new version with the same rows.
     fn rewrite(&self, identity: &Identity) -> Result<()> {
-        let table = Arc::clone(identity.find_at(&self.catalog.tables(), TableVersion::NOW)?);
+        let table = Arc::clone(identity.find_at(&self.catalog.tables(), Time::NOW)?);
         let draft = self.begin_draft(&table)?;
-        let copy = self.catalog.version_of(&draft)?;
+        let copy = draft.version()?;
         let mirroring = self.pages.pause(|| table.mirror.start(&copy));
 
         let is_large = self.copy_rows(&table, &copy)? > FEW_BATCHES;
@@ -151,7 +152,7 @@ impl Engine {
     fn free_old_versions(&self) -> Result<()> {
         self.reclaim(|| true)?;
         let start = Instant::now();
-        while self.catalog.has_garbage_at(TableVersion::NOW) && start.elapsed() < PATIENCE {
+        while self.catalog.has_garbage_at(Time::NOW) && start.elapsed() < PATIENCE {
             std::thread::sleep(Duration::from_millis(1));
             self.reclaim(|| true)?;
         }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use tercet_bufmgr::Backoff;
+use tercet_bufmgr::{Backoff, Worker};
 use tercet_device::{DirLock, FileSystem};
 
-use crate::background::Background;
+use crate::background;
 use crate::commit::{Condition, Priority, Write};
 use crate::engine::Engine;
 use crate::history::History;
@@ -58,7 +58,7 @@ pub(crate) struct Shared {
 impl std::panic::RefUnwindSafe for Shared {}
 
 struct Running {
-    background: Option<Background>,
+    background: Option<Vec<Worker>>,
     lock: DirLock,
 }
 
@@ -80,7 +80,7 @@ impl Database {
         let engine = Arc::new(engine);
         let background = options
             .background
-            .then(|| Background::start(&engine, options.flush_interval))
+            .then(|| background::start(&engine, options.flush_interval))
             .transpose()?;
         Ok(Self(Arc::new(Shared {
             history: Arc::clone(&engine.history),

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use tercet_bufmgr::BufferManager;
+use tercet_bufmgr::{BufferManager, Signal};
 use tercet_device::FileSystem;
-use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex};
+use tercet_device::sync::{AtomicUsize, Mutex};
 
-use crate::background::Signal;
 use crate::catalog::Catalog;
 use crate::commit::{Priority, Stripes};
 use crate::history::History;
 use crate::log::{Log, Position, Spills};
 use crate::recovery::Recovered;
+use crate::unlogged::Unlogged;
 use crate::{Builder, Error, Result};
 
 pub(crate) struct Engine {
@@ -24,12 +24,8 @@ pub(crate) struct Engine {
     pub(crate) history: Arc<History>,
     pub(crate) priority: Arc<Priority>,
     /// Wakes the maintenance thread.
-    pub(crate) maintenance: Signal,
-    /// The epoch of the last unlogged commit, and the last that a checkpoint holds.
-    pub(crate) unlogged_epoch: AtomicU64,
-    pub(crate) durable_epoch: AtomicU64,
-    /// Logged commits that wait for the unlogged ones to be checkpointed.
-    pub(crate) awaiting_unlogged: AtomicUsize,
+    pub(crate) maintenance: Arc<Signal>,
+    pub(crate) unlogged: Unlogged,
     /// The bytes of log at which the next checkpoint is due.
     pub(crate) log_target: AtomicUsize,
     pub(crate) checkpointing: Mutex<()>,
@@ -56,10 +52,8 @@ impl Engine {
             stripes: Stripes::default(),
             history,
             priority: Arc::default(),
-            maintenance: Signal::default(),
-            unlogged_epoch: AtomicU64::new(0),
-            durable_epoch: AtomicU64::new(0),
-            awaiting_unlogged: AtomicUsize::new(0),
+            maintenance: Arc::default(),
+            unlogged: Unlogged::default(),
             log_target: AtomicUsize::new(0),
             checkpointing: Mutex::default(),
             upkeep: Mutex::default(),

@@ -151,6 +151,20 @@ pub enum Error {
     Closed,
 }
 
+impl Error {
+    /// The system's error number, if a refused call is behind this error or has [stopped](Self::Stopped)
+    /// writing. The [`io::Error`] in [`Io`](Self::Io) names the file, and so cannot have one itself.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        match self {
+            Self::Io(error) => {
+                error.get_ref()?.downcast_ref::<tercet_device::Error>()?.raw_os_error()
+            }
+            Self::Stopped(cause) => cause.raw_os_error(),
+            _ => None,
+        }
+    }
+}
+
 /// What [`compare_and_swap`](crate::Table::compare_and_swap) found in place of the expected value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the key's value is not the expected one")]

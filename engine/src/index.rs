@@ -1,7 +1,5 @@
 //! The kinds of index. This is the one place where the engine names them.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use tercet_access::{AccessMethod, MAX_KEY_LEN};
@@ -47,7 +45,7 @@ impl Index {
         Self::SpTree,
     ];
 
-    /// The name on the command line, which [`FromStr`] reads.
+    /// The name on the command line, which [`FromStr`](std::str::FromStr) reads.
     pub fn name(self) -> &'static str {
         match self {
             Self::BTree => "btree",
@@ -137,32 +135,5 @@ impl Index {
             Self::Walsh => Box::new(WalshTable::open(pages, root)?),
             Self::SpTree => Box::new(SpTree::open(pages, root)?),
         })
-    }
-}
-
-/// The vector instructions that the indexes' probes use on this CPU.
-pub(crate) fn simd_level() -> &'static str {
-    tercet_records::simd_level()
-}
-
-impl fmt::Display for Index {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-impl FromStr for Index {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.iter().copied().find(|index| index.name().eq_ignore_ascii_case(name)).ok_or_else(
-            || {
-                let known: Vec<_> = Self::ALL.iter().map(|index| index.name()).collect();
-                Error::Invalid(format!(
-                    "{name:?} is no kind of index; choose from {}",
-                    known.join(", ")
-                ))
-            },
-        )
     }
 }

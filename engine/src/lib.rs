@@ -43,6 +43,7 @@ mod history;
 mod index;
 mod limits;
 mod log;
+mod names;
 mod open;
 mod options;
 mod pmem_choice;
@@ -54,8 +55,10 @@ mod snapshot;
 mod span;
 mod stats;
 mod table;
+mod time;
 mod transaction;
 pub mod typed;
+mod unlogged;
 mod view;
 
 pub use bulk_load::BulkLoad;

@@ -24,6 +24,13 @@ pub enum Limit {
     History,
 }
 
+impl Limit {
+    /// The value of [`Key`](Self::Key), which no option changes.
+    pub const MAX_KEY_LEN: usize = tercet_access::MAX_KEY_LEN;
+    /// The value of [`Value`](Self::Value), which no option changes.
+    pub const MAX_VALUE_LEN: usize = tercet_access::MAX_VALUE_LEN;
+}
+
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -57,8 +64,8 @@ impl Limits {
     #[inline]
     pub(crate) fn max(&self, limit: Limit) -> usize {
         match limit {
-            Limit::Key => tercet_access::MAX_KEY_LEN,
-            Limit::Value => tercet_access::MAX_VALUE_LEN,
+            Limit::Key => Limit::MAX_KEY_LEN,
+            Limit::Value => Limit::MAX_VALUE_LEN,
             Limit::TableName => 255,
             Limit::Tables => 10_000,
             Limit::Transaction => self.transaction,

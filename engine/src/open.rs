@@ -9,7 +9,6 @@ use tercet_device::{DirLock, LockKind, Overlay};
 
 use crate::engine::Engine;
 use crate::history::History;
-
 use crate::recovery::recover;
 use crate::{Builder, Database, Error, Result};
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tercet_bufmgr::{Config, Techniques};
+use tercet_bufmgr::{Config, PmemSpec, Techniques};
 use tercet_device::{FileSystem, OsFileSystem};
 
 use crate::limits::Limits;
@@ -65,7 +65,9 @@ pub enum Io {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
-    pub(crate) config: Config,
+    dram: Option<usize>,
+    techniques: Techniques,
+    pub(crate) pmem_latency: Duration,
     pub(crate) durability: Durability,
     pub(crate) flush_interval: Duration,
     pub(crate) limits: Limits,
@@ -94,11 +96,9 @@ impl std::fmt::Debug for Listener {
 impl Default for Builder {
     fn default() -> Self {
         Self {
-            config: Config {
-                dram: 256 << 20,
-                techniques: Techniques::default(),
-                pmem_latency: Duration::ZERO,
-            },
+            dram: None,
+            techniques: Techniques::default(),
+            pmem_latency: Duration::ZERO,
             durability: Durability::default(),
             flush_interval: Duration::from_millis(500),
             limits: Limits::default(),
@@ -117,13 +117,14 @@ impl Default for Builder {
 }
 
 impl Builder {
+    const DEFAULT_DRAM: usize = 256 << 20;
     const MIN_LOG_SIZE: usize = 512 << 10;
     const MAX_LOG_SIZE: usize = 8 << 30;
 
-    /// The DRAM budget in bytes, at least 2 MiB; 256 MiB by default. It covers pages and everything
-    /// that keeps track of them, and is taken only as it is needed.
+    /// The DRAM budget in bytes, at least 2 MiB. It covers pages and everything that keeps track of them,
+    /// and is taken only as it is needed. By default it is 256 MiB, or what a larger PMem file needs.
     pub fn dram(mut self, bytes: u64) -> Self {
-        self.config.dram = bytes as usize;
+        self.dram = Some(bytes as usize);
         self
     }
 
@@ -154,7 +155,7 @@ impl Builder {
     /// adjacent 256-byte blocks pays it for the first, and a sixth of it for each other. About 300 ns
     /// makes DRAM resemble Optane.
     pub fn pmem_latency(mut self, delay: Duration) -> Self {
-        self.config.pmem_latency = delay;
+        self.pmem_latency = delay;
         self
     }
 
@@ -222,19 +223,19 @@ impl Builder {
 
     /// Whether single cache lines, not whole pages, move between DRAM and PMem; on by default.
     pub fn cache_lines(mut self, on: bool) -> Self {
-        self.config.techniques.cache_lines = on;
+        self.techniques.cache_lines = on;
         self
     }
 
     /// Whether a page of which few lines are used takes little DRAM; on by default.
     pub fn mini_pages(mut self, on: bool) -> Self {
-        self.config.techniques.mini_pages = on;
+        self.techniques.mini_pages = on;
         self
     }
 
     /// Whether hot pages are reached without the page table; on by default.
     pub fn swizzling(mut self, on: bool) -> Self {
-        self.config.techniques.swizzling = on;
+        self.techniques.swizzling = on;
         self
     }
 
@@ -270,9 +271,15 @@ impl Builder {
         {
             format!("a log size of {size} bytes cannot work: give from 512 KiB to 8 GiB")
         } else {
-            return Ok(self.config.check(None)?);
+            return Ok(self.config(None).check(None)?);
         };
         Err(Error::Invalid(problem))
+    }
+
+    /// How the buffer manager is to run with this PMem file.
+    pub(crate) fn config(&self, pmem: Option<&PmemSpec>) -> Config {
+        let dram = self.dram.unwrap_or_else(|| Self::DEFAULT_DRAM.max(Config::least_dram(pmem)));
+        Config { dram, techniques: self.techniques, pmem_latency: self.pmem_latency }
     }
 
     /// Whether a middle tier that is only a cache is what was asked for, now or when it was set up.
@@ -290,7 +297,7 @@ impl Builder {
 
     pub(crate) fn log_bytes(&self) -> usize {
         self.log_size.unwrap_or_else(|| {
-            self.config.dram.saturating_mul(3).clamp(48 << 20, Self::MAX_LOG_SIZE)
+            self.config(None).dram.saturating_mul(3).clamp(48 << 20, Self::MAX_LOG_SIZE)
         })
     }
 }

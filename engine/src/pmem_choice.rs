@@ -43,10 +43,10 @@ impl Builder {
             Some(PmemMode::Emulated) => Mode::Emulated,
         };
         let spec = size.filter(|&size| size > 0).map(|size| PmemSpec { path, size, mode });
-        if !self.config.pmem_latency.is_zero() && spec.is_some() && mode != Mode::Emulated {
+        if !self.pmem_latency.is_zero() && spec.is_some() && mode != Mode::Emulated {
             return invalid("a PMem latency can be added only in the emulated PMem mode");
         }
-        self.config.check(spec.as_ref())?;
+        self.config(spec.as_ref()).check(spec.as_ref())?;
         Ok(spec)
     }
 }

@@ -58,6 +58,9 @@ pub fn prefix_range(prefix: impl AsRef<[u8]>) -> (Bound<Vec<u8>>, Bound<Vec<u8>>
     (Bound::Included(prefix.to_vec()), after.map_or(Bound::Unbounded, Bound::Excluded))
 }
 
+/// What a key has: a value, or none if it is absent.
+pub(crate) type Value<'a> = Option<&'a [u8]>;
+
 /// A key, ordered as its table's scans order it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
@@ -65,22 +68,34 @@ pub(crate) struct Key {
     pub(crate) bytes: SmallVec<[u8; 24]>,
 }
 
+/// A borrowed [`Key`]; it sorts the same.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct KeyRef<'a> {
+    pub(crate) rank: u64,
+    pub(crate) bytes: &'a [u8],
+}
+
 impl Key {
     #[inline]
     pub(crate) fn new(table: &TableVersion, bytes: &[u8]) -> Self {
-        Self::ranked((table.method.rank(bytes), bytes))
+        KeyRef::new(table, bytes).to_key()
     }
 
-    /// The inverse of [`borrowed`](Self::borrowed).
     #[inline]
-    pub(crate) fn ranked((rank, bytes): (u64, &[u8])) -> Self {
-        Self { rank, bytes: SmallVec::from_slice(bytes) }
+    pub(crate) fn borrowed(&self) -> KeyRef<'_> {
+        KeyRef { rank: self.rank, bytes: &self.bytes }
+    }
+}
+
+impl<'a> KeyRef<'a> {
+    #[inline]
+    pub(crate) fn new(table: &TableVersion, bytes: &'a [u8]) -> Self {
+        Self { rank: table.method.rank(bytes), bytes }
     }
 
-    /// The key without its allocation; it sorts the same.
     #[inline]
-    pub(crate) fn borrowed(&self) -> (u64, &[u8]) {
-        (self.rank, &self.bytes)
+    pub(crate) fn to_key(self) -> Key {
+        Key { rank: self.rank, bytes: SmallVec::from_slice(self.bytes) }
     }
 }
 
@@ -143,18 +158,18 @@ impl Span {
 
     /// Whether `key` comes before the span.
     #[inline]
-    pub(crate) fn starts_after(&self, key: (u64, &[u8])) -> bool {
+    pub(crate) fn starts_after(&self, key: KeyRef<'_>) -> bool {
         !(self.lower.as_ref().map(Key::borrowed), Bound::Unbounded).contains(&key)
     }
 
     /// Whether `key` comes after the span.
     #[inline]
-    pub(crate) fn ends_before(&self, key: (u64, &[u8])) -> bool {
+    pub(crate) fn ends_before(&self, key: KeyRef<'_>) -> bool {
         !(Bound::Unbounded, self.upper.as_ref().map(Key::borrowed)).contains(&key)
     }
 
     #[inline]
-    pub(crate) fn contains(&self, key: (u64, &[u8])) -> bool {
+    pub(crate) fn contains(&self, key: KeyRef<'_>) -> bool {
         !self.starts_after(key) && !self.ends_before(key)
     }
 

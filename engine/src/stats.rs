@@ -1,7 +1,5 @@
 //! What a database reports of itself.
 
-use std::fmt;
-
 use tercet_access::Shape;
 use tercet_bufmgr::{Counters, PAGE_SIZE};
 
@@ -79,7 +77,7 @@ impl Stats {
             io: if io.uring { Io::Uring } else { Io::Sync },
             direct_io: io.direct,
             io_fallback: io.fallback,
-            simd: crate::index::simd_level(),
+            simd: tercet_records::simd_level(),
             pmem_mode,
             survives: match (durability, pmem_mode) {
                 (Durability::Unlogged, _) => Survives::Nothing,
@@ -120,21 +118,4 @@ impl TableStats {
             figures: shape.figures,
         }
     }
-}
-
-macro_rules! display_as {
-    ($($type:ty { $($variant:ident => $name:literal),* })*) => {$(
-        impl fmt::Display for $type {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(match self { $(Self::$variant => $name),* })
-            }
-        }
-    )*};
-}
-
-display_as! {
-    Survives { Nothing => "nothing", ProcessCrash => "process-crash", PowerLoss => "power-loss" }
-    Io { Auto => "auto", Uring => "uring", Sync => "sync" }
-    PmemMode { Auto => "auto", Dax => "dax", Volatile => "volatile", Emulated => "emulated" }
-    Durability { Sync => "sync", Buffered => "buffered", Unlogged => "unlogged" }
 }

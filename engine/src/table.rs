@@ -14,6 +14,7 @@ use crate::record::Action;
 use crate::scan::Source;
 use crate::scratch::Scratch;
 use crate::span::{Span, prefix_range};
+use crate::time::Time;
 use crate::typed::{Encoding, Key, TypedTable};
 use crate::view::get_newest;
 use crate::{
@@ -258,7 +259,7 @@ impl Table {
                 let tables = engine.catalog.tables();
                 match self
                     .identity
-                    .find_at(&tables, TableVersion::NOW)
+                    .find_at(&tables, Time::NOW)
                     .and_then(|table| call(engine, table))
                 {
                     Err(Error::Conflict) => {}
@@ -345,6 +346,15 @@ pub(crate) fn part_of(range: &impl RangeBounds<usize>) -> Part {
         Bound::Unbounded => usize::MAX,
     };
     Part { offset, len: end.saturating_sub(offset) }
+}
+
+impl IntoIterator for &Table {
+    type Item = Result<(Vec<u8>, Vec<u8>)>;
+    type IntoIter = Iter<'static>;
+
+    fn into_iter(self) -> Iter<'static> {
+        self.iter()
+    }
 }
 
 impl fmt::Debug for Table {

@@ -8,7 +8,6 @@ use crate::catalog::{Identity, TableVersion};
 use crate::commit::Stripe;
 use crate::engine::Engine;
 use crate::history::Viewpoint;
-
 use crate::span::Key;
 use crate::{Database, Error, Result, Table};
 

@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::layout::{
     CHILDREN, Flaw, HEADER_AT, HINTS_AT, Header, Hints, MAX_CHILDREN, MAX_INLINE_LEN, Record, Room,
-    Slot, Tag, Value, entry_size, head_of, shared_len,
+    Slot, Tag, Value, ensure, entry_size, head_of, shared_len,
 };
 
 /// A sound node in private memory.
@@ -44,7 +44,9 @@ impl Image {
         for index in 0..image.child_count() {
             image.children[index] = Some(page.child(CHILDREN, index).ok_or("a child is missing")?);
         }
-        image.check().map(|()| image)
+        image.check()?;
+        let hints_match = image.hints().is_none_or(|hints| hints == page.get(HINTS_AT));
+        ensure(hints_match, "the hints do not match the slots").map(|()| image)
     }
 
     fn blank(header: Header) -> Self {
@@ -99,7 +101,7 @@ impl Image {
     }
 
     /// The hints that the node should have.
-    pub(crate) fn hints(&self) -> Option<Hints> {
+    fn hints(&self) -> Option<Hints> {
         Hints::are_kept(self.header.count()).then(|| {
             let mut hints = Hints::new_zeroed();
             hints.refresh(self.header.count(), 0, |index| self.slot(index));
@@ -185,7 +187,6 @@ impl Image {
 
     /// Checks everything that the node can say about itself.
     fn check(&self) -> Result<(), Flaw> {
-        let ensure = |holds: bool, flaw: Flaw| if holds { Ok(()) } else { Err(flaw) };
         let (header, prefix_len) = (&self.header, self.header.prefix_len());
         ensure(self.covers(self.lower()), "the fences are out of order")?;
         ensure(

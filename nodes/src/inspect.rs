@@ -7,10 +7,7 @@ use tercet_bufmgr::{Access, PageId, Result, retry};
 
 use crate::Trunk;
 use crate::image::Image;
-use crate::layout::HINTS_AT;
-
-/// The pages on level 0 that are read from SSD together.
-const READ_AHEAD: usize = 32;
+use crate::node::READ_AHEAD;
 
 /// The part of an inspection that knows the pages on level 0.
 pub trait Bottom {
@@ -54,9 +51,6 @@ impl Trunk {
         let node = retry(|| {
             let page = self.manager.read_by_id(id, access)?;
             let image = Box::new(Image::of(&page).map_err(|flaw| page.reject(flaw))?);
-            if image.hints().is_some_and(|hints| hints != page.get(HINTS_AT)) {
-                return Err(page.reject("the hints do not match the slots"));
-            }
             page.validate().map(|()| image)
         })?;
         if node.header.level != level {

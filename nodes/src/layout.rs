@@ -31,6 +31,15 @@ pub const MAX_INLINE_LEN: usize = 5376;
 /// What is wrong with a node, to end the sentence "in page 7, ...".
 pub type Flaw = &'static str;
 
+/// Reports `flaw` unless something `holds`.
+///
+/// # Errors
+/// The flaw.
+#[inline]
+pub fn ensure(holds: bool, flaw: Flaw) -> Result<(), Flaw> {
+    if holds { Ok(()) } else { Err(flaw) }
+}
+
 /// Bytes in a cache line.
 pub(crate) const LINE: usize = 64;
 
@@ -49,6 +58,7 @@ const SLACK: usize = 1024;
 
 const _: () = {
     assert!(size_of::<Header>() == 16 && size_of::<Slot>() == 8 && size_of::<Tag>() == 2);
+    const _: () = assert!(HEADER_AT == 128 && Slot::at(0) == 144 && CHILDREN_AT == 12_288);
     assert!(HEADER_AT.is_multiple_of(LINE));
     // Any two entries fit between any fences, so a node that must split has two to split between.
     let fixed = Slot::at(0) + 2 * MAX_KEY_LEN + SLACK;

@@ -3,8 +3,9 @@
 //! The B+-tree is nodes all the way down. SPTree has them as its top layer, over pages of its own.
 //!
 //! Readers latch nothing. A writer reads its way down like them, then upgrades the nodes that it
-//! changes, at most three. An upgrade never waits, so nothing can deadlock: it fails, and the call
-//! starts over at the root. A node's fence keys say which keys it is for, so there are no sibling links.
+//! changes, at most three. An upgrade never waits: it fails, and the call starts over at the root.
+//! Reaching a page does wait for its writer, so a writer reaches all its pages before it latches any, and
+//! nothing can deadlock. A node's fence keys say which keys it is for, so there are no sibling links.
 //!
 //! | module | its job |
 //! |---|---|
@@ -13,7 +14,7 @@
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `trunk` | the root, and descents from it |
 //! | `split`, `top_up`, `merge` | growing and shrinking |
-//! | `large` | reading and patching a value that may be on overflow pages |
+//! | `large` | storing, reading and patching a value that may be on overflow pages |
 //! | `scan`, `lanes` | the descents for many keys |
 //! | `inspect`, `dismantle` | the walks over all nodes |
 
@@ -38,10 +39,10 @@ pub use image::Image;
 pub use inspect::{Bottom, Census};
 pub use latched::Latched;
 pub use layout::{
-    CHILDREN, Flaw, Header, MAX_INLINE_LEN, Record, Room, Slot, Tag, Value, entry_size, head_of,
-    shared_len,
+    CHILDREN, Flaw, Header, MAX_INLINE_LEN, Record, Room, Slot, Tag, Value, ensure, entry_size,
+    head_of, shared_len,
 };
 pub use merge::is_worth_merging;
-pub use node::{Node, Probe};
+pub use node::{Node, Probe, READ_AHEAD};
 pub use split::shortest_above;
 pub use trunk::Trunk;

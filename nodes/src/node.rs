@@ -15,7 +15,7 @@ use crate::layout::{
 };
 
 /// The children that a walk along a level reads from SSD together.
-const READ_AHEAD: usize = 32;
+pub const READ_AHEAD: usize = 32;
 
 /// What an entry of the TLB covers where there are no huge pages, as often under a hypervisor.
 const MEMORY_PAGE: usize = 4096;

@@ -69,7 +69,7 @@ impl Trunk {
     ) -> Result<bool> {
         rows.truncate(0);
         let mut resume: Option<Bound<Vec<u8>>> = None;
-        while rows.is_empty() || !rows.is_full(scan) {
+        while rows.is_empty() || !rows.is_full(scan.limit) {
             let rest = match (
                 resume.as_ref().map(|key| key.as_ref().map(Vec::as_slice)),
                 scan.direction,

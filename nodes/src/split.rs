@@ -8,7 +8,7 @@
 use std::ops::Deref;
 
 use tercet_access::MAX_KEY_LEN;
-use tercet_bufmgr::{Attempt, PAGE_SIZE, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Result, Step, retry};
 
 use crate::Trunk;
 use crate::image::Image;
@@ -47,6 +47,16 @@ impl Trunk {
             return Ok(None);
         }
         let position = node.rank(key, !node.header.is_leaf());
+        let trend = node.header.trend;
+        let is_loading = trend.is_ascending_at(position, node.header.count())
+            && (trend.is_at_tree_end() || node.header.upper_fence().is_empty());
+        // Reaching a page waits for its writer, so that comes before any latch.
+        let left = match &parent {
+            Some((parent, index @ 1..)) if is_loading && room == Room::AfterSplitting => {
+                Some(parent.child(index - 1, Access::Lines)?)
+            }
+            _ => None,
+        };
         let mut node = node.upgrade(step)?;
         let image = node.image()?;
         let damage = |flaw| node.page.damage(flaw);
@@ -61,11 +71,8 @@ impl Trunk {
             compact.install(&mut node.page);
             return Ok(None);
         }
-        let (trend, count) = (image.header.trend, image.header.count());
-        let is_loading = trend.is_ascending_at(position, count)
-            && (trend.is_at_tree_end() || image.upper().is_empty());
-        if let Some((parent, index)) = parent.as_ref().filter(|_| is_loading)
-            && top_up(step, parent, *index, &mut node, &image, position)?
+        if let Some(((parent, index), left)) = parent.as_ref().zip(left)
+            && top_up(step, parent, index - 1, left, &mut node, &image, position)?
         {
             return Ok(None);
         }

@@ -4,7 +4,7 @@
 //! longer prefix and room to spare. At the right edge of the tree, the next full node hands its first
 //! records over to fill that room, before it splits in turn.
 
-use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Step};
+use tercet_bufmgr::{Attempt, PAGE_SIZE, Step};
 
 use crate::image::Image;
 use crate::latched::Latched;
@@ -15,18 +15,17 @@ use crate::split::Separator;
 /// The least room that is worth filling.
 const WORTHWHILE_ROOM: usize = PAGE_SIZE / 50;
 
-/// Moves some of the records before `position` from child `index` of `parent`, which is `node` and has
-/// the image `full`, to its left sibling. Tells whether it has.
+/// Moves some of the records before `position` from `node`, which has the image `full`, to its left
+/// `sibling`. Separator `between` of `parent` parts the two. Tells whether it has.
 pub(crate) fn top_up<'a>(
     step: &'a Step<'a>,
     parent: &Node<'a>,
-    index: usize,
+    between: usize,
+    sibling: Node<'a>,
     node: &mut Latched<'a>,
     full: &Image,
     position: usize,
 ) -> Attempt<bool> {
-    let Some(between) = index.checked_sub(1) else { return Ok(false) };
-    let sibling = parent.child(between, Access::Lines)?;
     if sibling.page.id() == node.page.id() {
         return Err(parent.page.reject("two children are the same page"));
     }

@@ -10,7 +10,7 @@
 use std::mem::offset_of;
 
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Page, ReadGuard, WriteGuard};
-use tercet_records::{Key, Placed, Record, Simd, Words};
+use tercet_records::{Key, Placed, Record, Simd, Words, scale};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::placement::{Placement, Span};
@@ -57,6 +57,9 @@ pub(crate) struct BucketPage {
 }
 
 const _: () = assert!(size_of::<Bucket>() == 256 && size_of::<BucketPage>() == PAGE_SIZE);
+const _: () = assert!(offset_of!(Header, records) == 24);
+const _: () =
+    assert!(offset_of!(BucketPage, tags) == 64 && offset_of!(BucketPage, buckets) == 1024);
 
 impl Header {
     #[inline]
@@ -89,8 +92,7 @@ impl Homes {
         match self {
             Self::Ordered(span) => span.part(position, BUCKETS),
             Self::Scattered => {
-                (((position.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * BUCKETS as u64) >> 32)
-                    as usize
+                scale((position.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32, BUCKETS)
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::mem::offset_of;
 use std::sync::OnceLock;
 
-use tercet_bufmgr::{Access, Anchor, BufferManager, PAGE_SIZE, PageId, Result, Step, retry};
+use tercet_bufmgr::{Access, Anchor, BufferManager, PageId, Result, Step};
 use tercet_records::LogRoot;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -26,7 +26,9 @@ pub(crate) struct RootPage {
     pub(crate) log: LogRoot,
 }
 
-const _: () = assert!(size_of::<RootPage>() <= PAGE_SIZE);
+const _: () = assert!(size_of::<RootPage>() == 2632);
+const _: () = assert!(offset_of!(RootPage, seed) == 8 && offset_of!(RootPage, dram_pages) == 16);
+const _: () = assert!(offset_of!(RootPage, directories) == 272 && offset_of!(RootPage, log) == 528);
 
 /// One of the page numbers in the root.
 #[derive(Clone, Copy)]
@@ -51,11 +53,7 @@ impl Root {
     }
 
     pub(crate) fn read(self, manager: &BufferManager) -> Result<(Placement, RootPage)> {
-        let root: RootPage = retry(|| {
-            let page = manager.read_by_id(self.0, Access::Whole)?;
-            let root = page.get(0);
-            page.validate().map(|()| root)
-        })?;
+        let root: RootPage = manager.get(self.0, 0, Access::Whole)?;
         let partitioning = match root.magic {
             HASH_MAGIC => Partitioning::Hash,
             RANGE_MAGIC => Partitioning::Range,
@@ -76,8 +74,3 @@ impl Root {
 
 /// An anchor on a page that is allocated when it is first needed, and then stays.
 pub(crate) type LazyAnchor = OnceLock<Anchor>;
-
-/// The anchor for a page number from the root.
-pub(crate) fn anchor_on(number: u32) -> LazyAnchor {
-    PageId::new(number).map_or_else(LazyAnchor::new, |page| Anchor::new(page).into())
-}

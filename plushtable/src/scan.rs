@@ -28,12 +28,12 @@ pub(crate) fn scan(table: &PlushTable, scan: &Scan<'_>, rows: &mut Rows) -> Resu
     let (mut least, mut stretch) = (8, 1.0);
     loop {
         let wanted = scan.limit.saturating_sub(rows.len()).clamp(least, MAX_WINDOW_RECORDS);
-        let watch = if scan.bulk { table.log.watch().in_bulk() } else { table.log.watch() };
+        let watch = table.log.watch().for_scan(scan);
         let window = scanner.gather(rest, wanted, stretch)?;
         let complete = watch.emit(&scanner.records, scan, rows, |key| {
             table.placement.key(key).ok().map(|key| key.position)
         })?;
-        if rows.is_full(scan) || !complete && !rows.is_empty() {
+        if rows.is_full(scan.limit) || !complete && !rows.is_empty() {
             return Ok(true);
         }
         if complete {

@@ -11,7 +11,7 @@ use tercet_bufmgr::{Anchor, Result, Step};
 
 use crate::bucket::{self, Homes};
 use crate::placement::{Partitioning, Span};
-use crate::root::{LazyAnchor, Link, Root, RootPage, anchor_on};
+use crate::root::{LazyAnchor, Link, Root, RootPage};
 
 pub(crate) const SHARD_BITS: u32 = 6;
 pub(crate) const SHARDS: usize = 1 << SHARD_BITS;
@@ -38,8 +38,8 @@ impl Shard {
                 Partitioning::Hash => Homes::Ordered(span_of(number)),
                 Partitioning::Range => Homes::Scattered,
             },
-            dram_page: anchor_on(root.dram_pages[number]),
-            directory: anchor_on(root.directories[number]),
+            dram_page: Anchor::lazy(root.dram_pages[number]),
+            directory: Anchor::lazy(root.directories[number]),
             due: AtomicBool::new(root.directories[number] != 0),
             structure: CachePadded::default(),
         }

@@ -82,10 +82,6 @@ impl AccessMethod for PlushTable {
         self.placement.rank(key)
     }
 
-    fn accepts(&self, key: &[u8]) -> std::result::Result<(), &'static str> {
-        if self.is_ordered() { self.placement.key(key).map(drop) } else { Ok(()) }
-    }
-
     fn get(&self, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<Option<usize>> {
         out.clear();
         self.placement.key(key).map_or(Ok(None), |key| self.read_value(&key, part, out))

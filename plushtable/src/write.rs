@@ -91,10 +91,7 @@ impl PlushTable {
         let Some(anchor) = shard.dram_page.get() else { return Ok(false) };
         let watch = self.log.watch();
         let page = self.manager.read(anchor, Access::Resident)?;
-        let mut same_length = |record: Record| match record.has_room_for(key.bytes, value) {
-            true => watch.confirm(key, record),
-            false => Ok(None),
-        };
+        let mut same_length = |record| watch.confirm_with_room(key, record, value);
         match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_length)? {
             Found::At(_, version) => version.overwrite(step, key.bytes, value),
             Found::Missing(_) => Ok(false),
@@ -141,9 +138,7 @@ impl PlushTable {
                 self.hand_over(step, shard, anchor)?;
                 return Err(Interrupt::Restart);
             }
-            let mut same_key = |record: Record| {
-                Ok((!key.form.is_long() || watch.confirm(key, record)?.is_some()).then_some(record))
-            };
+            let mut same_key = |record: Record| watch.confirm_key(key, record);
             let (slot, old) =
                 match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_key)? {
                     Found::At(slot, old) => (slot, Some(old)),

@@ -3,7 +3,7 @@
 //! A filter is some [`Block`]s, its *rows*, and a key sets one bit in each of the eight lanes of one
 //! of them. With 14 bits for each key, 0.26% of absent keys pass.
 
-use crate::Block;
+use crate::{Block, scale};
 
 /// Odd multipliers, one for each lane. They are part of the format.
 const LANE_FACTORS: Block = [
@@ -32,7 +32,7 @@ impl Probe {
     pub fn new(position: u64, seed: u64, rows: usize) -> Self {
         // The positions in a filter may share their high bits, and may be consecutive numbers.
         let mixed = fold(fold(position ^ seed, 0x9e37_79b9_7f4a_7c15), 0xd6e8_feb8_6659_fd93);
-        let row = (((mixed >> 32) * rows as u64) >> 32) as usize;
+        let row = scale((mixed >> 32) as u32, rows);
         Self {
             row,
             bits: LANE_FACTORS.map(|factor| 1 << ((mixed as u32).wrapping_mul(factor) >> 27)),

@@ -88,3 +88,9 @@ impl Hasher {
         }
     }
 }
+
+/// Which of `parts` equal parts of all 32-bit numbers `bits` is in.
+#[inline(always)]
+pub fn scale(bits: u32, parts: usize) -> usize {
+    ((u64::from(bits) * parts as u64) >> 32) as usize
+}

@@ -22,7 +22,7 @@ mod simd;
 mod version;
 
 pub use filter::Probe;
-pub use key::{Hasher, Key};
+pub use key::{Hasher, Key, scale};
 pub use payload::{Address, LogRoot, LogShape, Named, Owner, PayloadLog, Watch};
 pub use pool::Pool;
 pub use record::{Content, INLINE_LEN, KeyForm, Placed, Record, word_of};

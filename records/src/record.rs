@@ -25,13 +25,13 @@ impl KeyForm {
 
     /// The form of `key`.
     #[inline]
-    pub fn of(key: &[u8]) -> Self {
+    pub(crate) fn of(key: &[u8]) -> Self {
         if key.len() <= INLINE_LEN { Self(key.len() as u8 + 1) } else { Self::LONG }
     }
 
     /// The key's length, if the key word is the key itself.
     #[inline]
-    pub fn short_len(self) -> Option<usize> {
+    pub(crate) fn short_len(self) -> Option<usize> {
         usize::from(self.0).checked_sub(1).filter(|&len| len <= INLINE_LEN)
     }
 
@@ -70,7 +70,7 @@ impl Content {
 /// A key and what is known of it, in 17 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Record {
-    /// Zero in an empty slot.
+    /// Never zero, so that an index may mark an empty slot with zero.
     pub tag: u8,
     /// The [`Key::word`](crate::Key::word).
     pub word: u64,
@@ -128,7 +128,7 @@ impl Record {
 
     /// Whether its value is in a payload of exactly the length that this key and value need.
     #[inline]
-    pub fn has_room_for(&self, key: &[u8], value: &[u8]) -> bool {
+    pub(crate) fn has_room_for(&self, key: &[u8], value: &[u8]) -> bool {
         matches!(self.content(), Content::Payload(address) if address.fits_exactly(key, value))
     }
 

@@ -46,7 +46,7 @@ impl Watch<'_> {
                 }
                 let too_low = Some(position) == first_position
                     && !RangeBounds::<[u8]>::contains(&(scan.lower, Bound::Unbounded), key);
-                if too_low || rows.is_full(scan) {
+                if too_low || rows.is_full(scan.limit) {
                     Ok(true)
                 } else {
                     self.push_row(key, record, rows)
@@ -60,7 +60,7 @@ impl Watch<'_> {
                 },
                 _ => emit_run(self, run, key, &mut add_row)?,
             };
-            if !complete || rows.is_full(scan) {
+            if !complete || rows.is_full(scan.limit) {
                 return Ok(complete);
             }
         }
@@ -69,7 +69,7 @@ impl Watch<'_> {
 
     /// Adds the row of a key's newest record, if it has a value. False if the watch was overtaken.
     #[inline]
-    pub fn push_row(&self, key: &[u8], record: &Record, rows: &mut Rows) -> Result<bool> {
+    fn push_row(&self, key: &[u8], record: &Record, rows: &mut Rows) -> Result<bool> {
         let (before, mut outcome) = (rows.len(), Ok(true));
         if !record.is_tombstone() {
             rows.push_with(key.len(), |out| {

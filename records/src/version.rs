@@ -33,6 +33,23 @@ impl<'a> Watch<'a> {
         };
         Ok(Some(Version { record, payload: Some(payload) }))
     }
+
+    /// Like [`confirm`](Self::confirm), for a record that `value` could [overwrite](Version::overwrite).
+    #[inline]
+    pub fn confirm_with_room(
+        &self,
+        key: &Key<'_>,
+        record: Record,
+        value: &[u8],
+    ) -> Attempt<Option<Version<'a>>> {
+        if record.has_room_for(key.bytes, value) { self.confirm(key, record) } else { Ok(None) }
+    }
+
+    /// Gives back a record if it is the key's. A short key's payload is not opened for that.
+    #[inline(always)]
+    pub fn confirm_key(&self, key: &Key<'_>, record: Record) -> Attempt<Option<Record>> {
+        Ok((!key.form.is_long() || self.confirm(key, record)?.is_some()).then_some(record))
+    }
 }
 
 impl Version<'_> {
@@ -85,7 +102,7 @@ impl Version<'_> {
         }
     }
 
-    /// Puts `value` where the old one lies if the record [has room](Record::has_room_for), which
+    /// Puts `value` where the old one lies if it has the same length, which
     /// leaves no garbage. Tells whether it did.
     #[inline]
     pub fn overwrite(self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Attempt<bool> {

@@ -11,7 +11,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use tercet_access::{MAX_KEY_LEN, OverflowHandle};
+use tercet_access::{MAX_KEY_LEN, OverflowHandle, ordered_rank};
 use tercet_bufmgr::{Page, WriteGuard};
 use tercet_nodes::MAX_INLINE_LEN;
 use zerocopy::little_endian::U16;
@@ -205,15 +205,6 @@ pub(crate) fn walk<'e>(
     Ok(())
 }
 
-/// A key's first bytes, as a number that sorts as they do.
-#[inline(always)]
-pub(crate) fn long_head_of(key: &[u8]) -> u64 {
-    match key.first_chunk() {
-        Some(&first) => u64::from_be_bytes(first),
-        None => key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place)).sum(),
-    }
-}
-
 /// A record on its way through a sort.
 #[derive(Clone, Copy)]
 pub(crate) struct Ranked<'e> {
@@ -226,7 +217,7 @@ pub(crate) struct Ranked<'e> {
 impl<'e> Ranked<'e> {
     #[inline(always)]
     pub(crate) fn new(entry: Entry<'e>, age: usize) -> Self {
-        Self { head: long_head_of(entry.key), age, entry }
+        Self { head: ordered_rank(entry.key), age, entry }
     }
 
     #[inline(always)]

@@ -1,7 +1,7 @@
 //! A key, and what its hash decides. All of that but the way to load pages is part of the format.
 
 use tercet_bufmgr::Access;
-use tercet_records::{Hasher, Probe};
+use tercet_records::{Hasher, Probe, scale};
 
 /// One key in so many loads its middle page whole.
 const WHOLE_EVERY: u64 = 32;
@@ -26,7 +26,7 @@ impl<'k> Key<'k> {
     /// The key's home among a leaf's `buckets`.
     #[inline(always)]
     pub(crate) fn bucket(&self, buckets: usize) -> usize {
-        (((self.hash >> 32) * buckets as u64) >> 32) as usize
+        scale((self.hash >> 32) as u32, buckets)
     }
 
     /// Where the key shows in a filter of so many blocks.

@@ -34,11 +34,8 @@ mod scan;
 mod tree;
 mod write;
 
+use tercet_nodes::ensure;
 pub use tree::SpTree;
 
 /// What is read from a page, or what is wrong with it.
 type Sound<T> = Result<T, tercet_nodes::Flaw>;
-
-fn ensure(holds: bool, flaw: tercet_nodes::Flaw) -> Sound<()> {
-    if holds { Ok(()) } else { Err(flaw) }
-}

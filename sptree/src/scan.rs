@@ -9,17 +9,15 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::Range;
 
 use tercet_access::Direction::{Backward, Forward};
-use tercet_access::{Part, Rows, Scan};
+use tercet_access::{Part, Rows, Scan, ordered_rank};
 use tercet_bufmgr::{Access, Attempt, PAGE_SIZE, Page, Result, retry};
+use tercet_nodes::READ_AHEAD;
 use tercet_nodes::scan::{Stop, contains, first_child};
 
-use crate::entry::{Kind, Ranked, Spot, long_head_of, sort_newest, walk};
+use crate::entry::{Kind, Ranked, Spot, sort_newest, walk};
 use crate::leaf::Header;
 use crate::middle::{LEAVES, Middle};
 use crate::{Sound, SpTree, ensure};
-
-/// The leaves that a long scan reads from SSD together.
-const READ_AHEAD: usize = 32;
 
 /// How many records ahead of the one that it copies a scan asks the CPU for.
 const ROWS_IN_FLIGHT: usize = 16;
@@ -158,12 +156,12 @@ fn last_mnode(middle: &Middle<'_>, upper: Bound<&[u8]>) -> Attempt<usize> {
 /// Appends those of the records in `bytes` that are live and within the scan's bounds.
 fn collect<'s>(bytes: &'s [u8], scan: &Scan<'_>, loose: &mut Vec<Ranked<'s>>) -> Sound<()> {
     let head_of = |bound: Bound<&[u8]>, unbounded| match bound {
-        Included(key) | Excluded(key) => long_head_of(key),
+        Included(key) | Excluded(key) => ordered_rank(key),
         Unbounded => unbounded,
     };
     let heads = head_of(scan.lower, 0)..=head_of(scan.upper, u64::MAX);
     walk(bytes, 0, |spot, entry| {
-        if heads.contains(&long_head_of(entry.key)) && !spot.is_dead && contains(scan, entry.key) {
+        if heads.contains(&ordered_rank(entry.key)) && !spot.is_dead && contains(scan, entry.key) {
             loose.push(Ranked::new(entry, 0));
         }
     })
@@ -274,7 +272,7 @@ fn merge<'r, const FORWARD: bool>(
     loop {
         let order = match (next_sorted, next_loose) {
             (None, None) => return Ok(None),
-            _ if rows.len() == enough || !rows.is_empty() && rows.is_full(scan) => {
+            _ if rows.len() == enough || !rows.is_empty() && rows.is_full(scan.limit) => {
                 return Ok(Some(Stop::Enough));
             }
             (Some(_), None) => Ordering::Less,

@@ -5,11 +5,9 @@ use std::sync::Arc;
 use tercet_access::{
     AccessMethod, Answers, MAX_KEY_LEN, Overflow, Part, Patched, Rows, Scan, Shape,
 };
-use tercet_bufmgr::{
-    Access, Attempt, BufferManager, Error, PageId, ReadGuard, Result, Step, retry,
-};
+use tercet_bufmgr::{Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, retry};
+use tercet_nodes::Trunk;
 use tercet_nodes::large::{self, Outcome};
-use tercet_nodes::{MAX_INLINE_LEN, Trunk};
 use tercet_records::Hasher;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -62,11 +60,7 @@ impl SpTree {
     /// # Errors
     /// If that page cannot be read, or is not the root of an SPTree.
     pub fn open(manager: Arc<BufferManager>, root: PageId) -> Result<Self> {
-        let stored: Root = retry(|| {
-            let page = manager.read_by_id(root, Access::Lines)?;
-            let stored = page.get(0);
-            page.validate().map(|()| stored)
-        })?;
+        let stored: Root = manager.get(root, 0, Access::Lines)?;
         match PageId::new(stored.top.get()).filter(|_| stored.magic == MAGIC) {
             Some(top) => Ok(Self::new(manager, root, top, Hasher::new(stored.seed.get()))),
             None => Err(manager.damage(root, "it is not the root of an SPTree")),
@@ -170,11 +164,7 @@ impl AccessMethod for SpTree {
     }
 
     fn put(&self, step: &Step<'_>, key: &[u8], value: &[u8]) -> Result<()> {
-        if key.len() > MAX_KEY_LEN {
-            return Err(Error::Exhausted("a key is past the limit of 2,048 bytes"));
-        }
-        let is_large = key.len() + value.len() > MAX_INLINE_LEN;
-        match is_large.then(|| self.overflow.write(step, value)).transpose()? {
+        match large::spill(&self.overflow, step, key, value)? {
             Some(handle) => self.write(step, &Entry::large(key, &handle)),
             None => self.write(step, &Entry::inline(key, value)),
         }
@@ -182,11 +172,9 @@ impl AccessMethod for SpTree {
 
     fn patch(&self, step: &Step<'_>, key: &[u8], offset: usize, bytes: &[u8]) -> Result<Patched> {
         let hashed = self.key(key);
-        match retry(|| self.try_patch(step, &hashed, offset, bytes))? {
-            Outcome::Done(patched) => Ok(patched),
-            // No other write to this key runs, so the handle stays the key's.
-            Outcome::Overflow(handle) => self.overflow.patch(step, key, &handle, offset, bytes),
-        }
+        large::patch(&self.overflow, step, key, offset, bytes, || {
+            self.try_patch(step, &hashed, offset, bytes)
+        })
     }
 
     fn delete(&self, step: &Step<'_>, key: &[u8]) -> Result<()> {

@@ -25,6 +25,7 @@ pub enum Error<E> {
     Foreign,
     /// A row that must exist does not.
     #[error("table {table} has no row for {key}")]
+    #[non_exhaustive]
     Missing {
         /// The table.
         table: Table,
@@ -33,6 +34,7 @@ pub enum Error<E> {
     },
     /// A key or a value has the wrong length.
     #[error("table {table} holds a key or value of {found} bytes, where {expected} belong")]
+    #[non_exhaustive]
     Malformed {
         /// The table.
         table: Table,

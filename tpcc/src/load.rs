@@ -27,6 +27,8 @@ const FIRST_PAYMENT: Money = Money::from_cents(1000);
 pub struct Loaded {
     /// The scale.
     pub scale: Scale,
+    /// The number of threads.
+    pub threads: usize,
     /// The rows stored in all of the store's tables, indexes included.
     pub rows: u64,
     /// The bytes of their keys and values.
@@ -71,6 +73,7 @@ pub fn load<S: Store>(
     manifest.finish_load(store)?;
     Ok(Loaded {
         scale,
+        threads: shares.len(),
         rows: shares.iter().map(|(rows, _)| rows).sum(),
         bytes: shares.iter().map(|(_, bytes)| bytes).sum(),
         elapsed: start.elapsed(),
@@ -246,13 +249,6 @@ fn stock(rng: &mut Rng) -> Stock {
     }
 }
 
-impl Loaded {
-    /// Rows per second.
-    pub fn throughput(&self) -> f64 {
-        per_second(self.rows, self.elapsed)
-    }
-}
-
 impl fmt::Display for Loaded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "[OVERALL], Workload, {DISCLAIMER}")?;
@@ -260,7 +256,7 @@ impl fmt::Display for Loaded {
         writeln!(f, "[OVERALL], RunTime(ms), {}", self.elapsed.as_millis())?;
         writeln!(f, "[OVERALL], Rows, {}", self.rows)?;
         writeln!(f, "[OVERALL], Rows(bytes), {}", self.bytes)?;
-        writeln!(f, "[OVERALL], Throughput(rows/sec), {:.1}", self.throughput())
+        writeln!(f, "[OVERALL], Throughput(rows/sec), {:.1}", per_second(self.rows, self.elapsed))
     }
 }
 

@@ -24,6 +24,12 @@ impl Workers {
         Ok(Self { threads, seed: fastrand::u64(..) })
     }
 
+    /// One thread for each core, with a random seed.
+    pub fn per_core() -> Self {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        Self { threads: cores.min(Self::MAX as usize) as u32, seed: fastrand::u64(..) }
+    }
+
     /// With one seed, every load makes the same rows but for their dates, and each thread of a run
     /// draws the same inputs.
     #[must_use]

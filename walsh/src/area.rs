@@ -53,6 +53,8 @@ pub(crate) const OPEN_START: usize = size_of::<HeadPage>();
 
 const _: () = assert!(size_of::<Header>() == 32 && OPEN_START == 2176);
 const _: () = assert!(OPEN_START + HEADER_LEN + MAX_KEY_LEN + MAX_INLINE_LEN <= PAGE_SIZE);
+const _: () = assert!(offset_of!(Header, end) == 24 && offset_of!(Header, logs) == 29);
+const _: () = assert!(OPEN_CHAINS_AT == 1152);
 
 /// The flushed objects of an area, by age. Those in the open log are newer than both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use tercet_bufmgr::PAGE_SIZE;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-/// Where an object lies in its area: a log and an offset. Later objects have larger addresses, and
+/// Where an object lies in its area: a log and an offset. A key's later objects have larger addresses, and
 /// every link leads to a smaller one, so every chain ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Address(u32);

@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::chain::Address;
 
-/// The longest value that an object holds itself. A longer one fills half an overflow page.
+/// The longest value that an object holds itself. A longer one fills more than half an overflow page.
 pub(crate) const MAX_INLINE_LEN: usize = 8 << 10;
 
 pub(crate) const HEADER_LEN: usize = size_of::<ObjectHeader>();

@@ -55,6 +55,8 @@ pub(crate) const SLOTS: References =
 
 const _: () = assert!(size_of::<TablePage>() == 13_888);
 const _: () = assert!(DOUBLY_INDIRECT.end <= ENTRIES * ENTRY_SLOTS);
+const _: () = assert!(OUTLINES_AT == 64 && offset_of!(TablePage, slots) == 576);
+const _: () = assert!(INDIRECT.start == 104 && DOUBLY_INDIRECT.start == 616);
 
 /// The slots that lead from the root to an area's head, and how many of them there are.
 #[inline(always)]
@@ -108,11 +110,7 @@ impl Root {
 
     /// Opens a root, and gives the table's seed.
     pub(crate) fn open(manager: &BufferManager, id: PageId) -> Result<(Self, u64)> {
-        let RootHeader { magic, seed, depth, .. } = retry(|| {
-            let page = manager.read_by_id(id, Access::Whole)?;
-            let header = page.get(0);
-            page.validate().map(|()| header)
-        })?;
+        let RootHeader { magic, seed, depth, .. } = manager.get(id, 0, Access::Whole)?;
         if magic != MAGIC || depth > MAX_DEPTH {
             return Err(manager.damage(id, "it is not the root of a WALSH table"));
         }

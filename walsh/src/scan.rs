@@ -48,7 +48,7 @@ pub(crate) fn scan(table: &WalshTable, scan: &Scan<'_>, rows: &mut Rows) -> Resu
             };
             if !is_wanted {
                 continue;
-            } else if rows.is_full(scan) {
+            } else if rows.is_full(scan.limit) {
                 return Ok(true);
             }
             let mut found = Ok(Some(0));

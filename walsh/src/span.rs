@@ -2,6 +2,8 @@
 //!
 //! Areas, and the chains within them, keep the order of hashes, which is the order of scans.
 
+use tercet_records::scale;
+
 use std::ops::RangeInclusive;
 
 /// The most bits that the hashes of an area can be required to share.
@@ -62,6 +64,6 @@ impl Span {
     /// Which of so many equal `parts` of the span holds `hash`.
     #[inline]
     pub(crate) fn part(self, hash: u64, parts: usize) -> usize {
-        ((((hash << self.depth) >> 32) * parts as u64) >> 32) as usize
+        scale(((hash << self.depth) >> 32) as u32, parts)
     }
 }

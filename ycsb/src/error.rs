@@ -11,6 +11,7 @@ use tercet_text::{Printable, Quoted};
 pub enum Error {
     /// A file cannot be read, is too large, or is not text.
     #[error("cannot read {}: {cause}", Printable(file))]
+    #[non_exhaustive]
     File {
         /// The file's name.
         file: String,
@@ -19,6 +20,7 @@ pub enum Error {
     },
     /// A line or an argument is malformed.
     #[error("{origin}: {cause}")]
+    #[non_exhaustive]
     Syntax {
         /// Where it stands.
         origin: Origin,
@@ -27,6 +29,7 @@ pub enum Error {
     },
     /// A property has a value that makes no sense, alone or beside the others.
     #[error("{origin}: {name}={}: {cause}", Quoted(value))]
+    #[non_exhaustive]
     Property {
         /// Where the property was set.
         origin: Origin,
@@ -39,6 +42,7 @@ pub enum Error {
     },
     /// The store cannot serve the workload.
     #[error("{} cannot serve this workload: {}", Printable(store), Printable(reason))]
+    #[non_exhaustive]
     Unsupported {
         /// The store's name.
         store: String,
@@ -62,6 +66,7 @@ pub enum Origin {
     /// In the built-in workload of this letter.
     BuiltIn(char),
     /// In a file.
+    #[non_exhaustive]
     File {
         /// The file's name.
         name: String,

@@ -6,14 +6,12 @@
 
 use std::collections::HashMap;
 use std::ops::{Bound, RangeInclusive};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use tercet_bufmgr::Evictor;
 
 use super::draw::{self, random_bytes, scatter, seeded};
 use super::rig::{EVERYTHING, WRITERS};
@@ -38,8 +36,7 @@ pub fn readers_and_scanners_beside_writers_see_only_current_values<I: AccessMeth
     let rng = &mut seeded();
     for (turn, setup) in Setup::all().into_iter().enumerate() {
         let race = Race::new(subject, setup, rng);
-        let evictor =
-            (turn % 2 == 0).then(|| Evictor::spawn(Arc::clone(&race.rig.manager)).unwrap());
+        let evictor = (turn % 2 == 0).then(|| race.rig.manager.spawn_evictor().unwrap());
         race.run(rng);
         drop(evictor);
 

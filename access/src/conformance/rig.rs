@@ -46,7 +46,7 @@ impl Setup {
     pub const EMULATED: Self = Self { pmem: Some((PmemMode::Emulated, 3 << 20)), ..Self::NO_PMEM };
 
     /// Each kind of middle tier, and then each technique off.
-    pub fn all() -> [Self; 6] {
+    pub(super) fn all() -> [Self; 6] {
         let on = Techniques::default();
         [
             Self::NO_PMEM,

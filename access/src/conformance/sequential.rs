@@ -50,11 +50,7 @@ pub fn keys_of_every_length_and_shape_stay_apart<I: AccessMethod>(subject: Subje
         }
     }
     keys.retain(|key| key.len() <= MAX_KEY_LEN);
-    for key in &keys {
-        let is_supported = !subject.eight_byte_keys || key.len() == 8;
-        assert_eq!(checked.rig.index.accepts(key).is_ok(), is_supported, "{} bytes", key.len());
-    }
-    keys.retain(|key| checked.rig.index.accepts(key).is_ok());
+    keys.retain(|key| !subject.eight_byte_keys || key.len() == 8);
 
     for _ in 0..4 {
         rng.shuffle(&mut keys);
@@ -92,6 +88,14 @@ pub fn values_of_lengths_around_every_boundary_work<I: AccessMethod>(subject: Su
         let key = &keys[len / 1000 % keys.len()];
         checked.put(key, &bytes[bytes.len() - len..]);
         checked.get(key, Part::ALL);
+    }
+
+    // A length may be stored in 16 bits, with a flag among them.
+    let long = random_bytes(rng, 70_000);
+    for len in (0..40).flat_map(|more| [(1 << 15) + more, (1 << 16) + more]) {
+        checked.put(&keys[0], &long);
+        checked.put(&keys[0], &long[long.len() - len..]);
+        checked.get(&keys[0], Part::ALL);
     }
     checked.verify();
 }

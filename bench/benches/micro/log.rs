@@ -28,23 +28,26 @@ pub fn append(criterion: &mut Criterion) {
             let mapping = file.map(log_size, kind).unwrap();
             mapping.prefault(0, log_size).unwrap();
             if is_durable {
-                mapping.persist(0, log_size).unwrap();
+                file.sync().unwrap();
             }
-            (mapping, dir)
+            (mapping, file, dir)
         });
         for len in [24, 128, 1024] {
             let (payload, size) = (vec![7; len], log::HEADER_SIZE + len);
             let (mut offset, mut stamp) = (0, 0);
             group.bench_function(format!("{name}/{len}"), |bencher| {
-                let mapping = &setup.0;
+                let (mapping, file, _) = &*setup;
                 bencher.iter(|| {
                     if offset + size > log_size {
                         offset = 0;
                     }
                     stamp += 1;
                     log::stage(mapping.region().slice(offset, size), stamp, &payload).seal(stamp);
-                    if is_durable {
-                        mapping.persist(offset, size).unwrap();
+                    if kind == MapKind::Emulated {
+                        mapping.flush(offset, size);
+                        mapping.fence();
+                    } else if is_durable {
+                        file.sync().unwrap();
                     }
                     offset += size;
                 });

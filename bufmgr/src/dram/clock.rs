@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tercet_device::sync::Mutex;
 
-use super::{Dram, Frame, Hold, MINIS_PER_CHUNK, Size};
+use super::{Dram, Frame, FrameNumber, Hold, MINIS_PER_CHUNK, Size};
 use crate::PageId;
 
 /// Pages read with [`Access::Resident`](crate::Access) may keep one chunk in this many.
@@ -22,7 +22,7 @@ struct Hand {
     /// Resident pages spared in this turn.
     spared: usize,
     /// Frames that a scan has loaded, oldest first.
-    scanned: VecDeque<(u32, PageId)>,
+    scanned: VecDeque<(FrameNumber, PageId)>,
 }
 
 impl Clock {
@@ -67,7 +67,8 @@ impl Clock {
             // A few hot mini pages would keep a chunk for ever. They are cheap to load again, into
             // the gaps of other chunks.
             let evacuate = size == Size::Mini && std::mem::take(&mut fragmented);
-            for frame in dram.numbers_in(chunk, size).map(|number| dram.frame(number)) {
+            for frame in dram.numbers_in(chunk, size).map(|number| dram.frame(FrameNumber(number)))
+            {
                 if frame.page().is_some() && (evacuate || hand.cool(dram, frame)) {
                     victims.consider(frame);
                 }

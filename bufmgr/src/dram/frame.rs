@@ -13,7 +13,7 @@ use tercet_device::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64}
 use tercet_device::{LINE_SIZE, Region};
 use zerocopy::FromZeros;
 
-use super::Dram;
+use super::{Dram, FrameNumber};
 use crate::gate::Epoch;
 use crate::latch::{Backoff, Latch, Version};
 use crate::lines::{LineSet, SharedLineSet, line_of, lines_of};
@@ -72,13 +72,13 @@ const _: () = assert!(size_of::<Header>() == LINE_SIZE && size_of::<Masks>() == 
 pub(crate) struct Frame<'a> {
     pub(super) dram: &'a Dram,
     pub(super) header: &'a Header,
-    pub(super) number: u32,
+    pub(super) number: FrameNumber,
 }
 
 impl<'a> Frame<'a> {
     /// The frame's name in references and in the page table. Never zero.
     #[inline]
-    pub(crate) fn number(self) -> u32 {
+    pub(crate) fn number(self) -> FrameNumber {
         self.number
     }
 
@@ -160,14 +160,17 @@ impl<'a> Frame<'a> {
         self.header.scanned.store(scanned, Relaxed);
     }
 
-    /// The version at which this frame holds page `id`, after any writer has finished; none if it
-    /// holds another page, whose writer might be this very thread.
+    /// The version at which this frame holds page `id`; none if it holds another, or has a writer.
+    #[inline(always)]
+    pub(crate) fn version_now(self, id: PageId) -> Option<Version> {
+        self.header.latch.version().filter(|_| self.page() == Some(id))
+    }
+
+    /// The same, after any writer has finished. The writer of another page is not waited for: it
+    /// might be this very thread.
     #[inline(always)]
     pub(crate) fn version_for(self, id: PageId) -> Option<Version> {
-        match self.header.latch.version() {
-            Some(version) => (self.page() == Some(id)).then_some(version),
-            None => self.version_after_writer(id),
-        }
+        self.version_now(id).or_else(|| self.version_after_writer(id))
     }
 
     #[cold]

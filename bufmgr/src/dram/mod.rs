@@ -29,6 +29,18 @@ const MINIS_PER_CHUNK: u32 = (PAGE_SIZE / MINI_SIZE) as u32;
 /// Chunks that are kept back for when the SSD fails.
 const SPARE_CHUNKS: u32 = 8;
 
+/// A frame's name. One that comes from a reference is only a claim, and may be garbage.
+#[derive(Clone, Copy)]
+pub(crate) struct FrameNumber(pub(crate) u32);
+
+impl FrameNumber {
+    /// The frame's place among the headers; past their end for zero, which is no frame.
+    #[inline]
+    fn index(self) -> usize {
+        (self.0 as usize).wrapping_sub(1)
+    }
+}
+
 /// The two sizes of frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Size {
@@ -108,13 +120,13 @@ impl Dram {
 
     /// The frame with this number, which may be garbage.
     #[inline]
-    pub(crate) fn frame_numbered(&self, number: u32) -> Option<Frame<'_>> {
-        let header = self.headers.get((number as usize).wrapping_sub(1))?;
+    pub(crate) fn frame_numbered(&self, number: FrameNumber) -> Option<Frame<'_>> {
+        let header = self.headers.get(number.index())?;
         Some(Frame { dram: self, header, number })
     }
 
-    pub(crate) fn frame(&self, number: u32) -> Frame<'_> {
-        Frame { dram: self, header: &self.headers[number as usize - 1], number }
+    pub(crate) fn frame(&self, number: FrameNumber) -> Frame<'_> {
+        Frame { dram: self, header: &self.headers[number.index()], number }
     }
 
     /// Every frame of one size that may be in use.
@@ -122,14 +134,14 @@ impl Dram {
         (0..self.touched_chunks.load(Acquire) as u32)
             .filter(move |&chunk| size == Size::Full || self.is_carved(chunk))
             .flat_map(move |chunk| self.numbers_in(chunk, size))
-            .map(|number| self.frame(number))
+            .map(|number| self.frame(FrameNumber(number)))
     }
 
     /// Asks the CPU for a frame's header and, if it is a full one, its lines at `offsets`.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
+    pub(crate) fn prefetch(&self, number: FrameNumber, offsets: impl IntoIterator<Item = usize>) {
         if let Some(frame) = self.frame_numbered(number) {
-            self.headers.prefetch(number as usize - 1);
+            self.headers.prefetch(number.index());
             if !frame.is_mini() {
                 let data = frame.data();
                 offsets.into_iter().for_each(|offset| data.prefetch(offset));
@@ -139,7 +151,11 @@ impl Dram {
 
     /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
     #[inline(always)]
-    pub(crate) fn prefetch_to_write(&self, number: u32, offsets: impl IntoIterator<Item = usize>) {
+    pub(crate) fn prefetch_to_write(
+        &self,
+        number: FrameNumber,
+        offsets: impl IntoIterator<Item = usize>,
+    ) {
         if let Some(frame) = self.frame_numbered(number).filter(|frame| !frame.is_mini()) {
             tercet_device::prefetch_line_to_write(frame.header);
             let data = frame.data();
@@ -153,7 +169,7 @@ impl Dram {
             Size::Full => self.take_chunk(free).map(|chunk| self.numbers_in(chunk, size).start),
             Size::Mini => self.take_mini(free),
         })?;
-        let hold = self.hold_unused(number);
+        let hold = self.hold_unused(FrameNumber(number));
         hold.exclude();
         Some(hold)
     }
@@ -171,7 +187,7 @@ impl Dram {
 
     /// Holds a frame that has no page. Others hold such a frame only for as long as it takes them
     /// to notice.
-    pub(crate) fn hold_unused(&self, number: u32) -> Hold<'_> {
+    pub(crate) fn hold_unused(&self, number: FrameNumber) -> Hold<'_> {
         let mut backoff = Backoff::default();
         loop {
             match self.frame(number).try_hold() {
@@ -187,14 +203,14 @@ impl Dram {
     }
 
     /// Empties and releases a frame that the page table does not name. It must then be [freed](Self::free).
-    pub(crate) fn vacate(hold: Hold<'_>) -> u32 {
+    pub(crate) fn vacate(hold: Hold<'_>) -> FrameNumber {
         hold.clear();
         hold.number()
     }
 
-    pub(crate) fn free(&self, vacant: &[u32]) {
+    pub(crate) fn free(&self, vacant: &[FrameNumber]) {
         self.with_free(|free| {
-            for number in vacant {
+            for FrameNumber(number) in vacant {
                 match number.checked_sub(self.chunks + 1) {
                     None => free.chunks.push(number - 1),
                     Some(mini) => {
@@ -275,20 +291,20 @@ impl Dram {
     }
 
     #[inline]
-    fn is_mini(&self, number: u32) -> bool {
-        number > self.chunks
+    fn is_mini(&self, number: FrameNumber) -> bool {
+        number.0 > self.chunks
     }
 
     #[inline]
-    fn data(&self, number: u32) -> Region<'_> {
-        match number.checked_sub(self.chunks + 1) {
-            None => self.memory.region().slice((number as usize - 1) * PAGE_SIZE, PAGE_SIZE),
+    fn data(&self, number: FrameNumber) -> Region<'_> {
+        match number.0.checked_sub(self.chunks + 1) {
+            None => self.memory.region().slice(number.index() * PAGE_SIZE, PAGE_SIZE),
             Some(mini) => self.memory.region().slice(mini as usize * MINI_SIZE, MINI_SIZE),
         }
     }
 
     #[inline]
-    fn masks(&self, number: u32) -> &Masks {
-        &self.masks[number as usize - 1]
+    fn masks(&self, number: FrameNumber) -> &Masks {
+        &self.masks[number.index()]
     }
 }

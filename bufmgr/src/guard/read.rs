@@ -3,12 +3,16 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use super::{Page, Trouble, WriteGuard};
 use crate::counters::Counter;
-use crate::dram::{Frame, Hold};
+use crate::dram::{Frame, FrameNumber, Hold};
 use crate::latch::Version;
 use crate::page::Reference;
-use crate::{Access, Anchor, Attempt, BufferManager, Interrupt, PageId, References, Result, Step};
+use crate::{
+    Access, Anchor, Attempt, BufferManager, Interrupt, PageId, References, Result, Step, retry,
+};
 
 /// An optimistic view of a page. It holds nothing and writes nothing: the page may change or leave
 /// DRAM at any moment, and what was read is garbage unless [`validate`](Self::validate) then succeeds.
@@ -96,6 +100,23 @@ impl BufferManager {
         Ok(ReadGuard::new(self, frame, id, version))
     }
 
+    /// A copy of the value at `offset` of a page that the caller knows cannot be freed meanwhile.
+    ///
+    /// # Errors
+    /// As [`read_by_id`](Self::read_by_id), and if the value is not inside the page.
+    pub fn get<T: FromBytes + IntoBytes>(
+        &self,
+        id: PageId,
+        offset: usize,
+        access: Access,
+    ) -> Result<T> {
+        retry(|| {
+            let page = self.read_by_id(id, access)?;
+            let value = page.get(offset);
+            page.validate().map(|()| value)
+        })
+    }
+
     /// Asks the CPU for the latch of the page that `anchor` refers to, and for its lines at `offsets`. It
     /// waits for none, and does nothing unless the anchor is swizzled.
     #[inline(always)]
@@ -109,10 +130,16 @@ impl BufferManager {
         self.dram.prefetch_to_write(anchor.frame(), offsets);
     }
 
+    /// It waits for no writer: the reference may be garbage, and name a page that this thread has latched.
     #[inline(always)]
-    fn read_swizzled(&self, id: PageId, frame: u32, access: Access) -> Option<ReadGuard<'_>> {
+    fn read_swizzled(
+        &self,
+        id: PageId,
+        frame: FrameNumber,
+        access: Access,
+    ) -> Option<ReadGuard<'_>> {
         let frame = self.dram.frame_numbered(frame)?;
-        let version = frame.version_for(id)?;
+        let version = frame.version_now(id)?;
         if !frame.suits(access) {
             return None;
         }
@@ -161,6 +188,7 @@ impl<'a> ReadGuard<'a> {
 
     /// Starts to read the child that reference `index` names, and swizzles the reference. This
     /// page is validated after the child has been reached, and is not latched while it is loaded.
+    /// Reaching a child waits for its writer, so the caller must hold no latch that the writer may want.
     ///
     /// # Errors
     /// As [`validate`](Self::validate); also if the reference is empty or the child cannot be loaded.

@@ -50,9 +50,9 @@ pub(super) fn contents_of(index: u64) -> Option<Contents> {
 /// One of the three kinds of number whose use is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Bitmap {
-    PageIds,
-    SsdSlots,
-    PmemSlots,
+    PageIds = 0,
+    SsdSlots = 1,
+    PmemSlots = 2,
 }
 
 impl Bitmap {
@@ -84,6 +84,7 @@ pub(crate) struct Entry {
 }
 
 const _: () = assert!(size_of::<Entry>() == 16);
+const _: () = assert!(GROUP == 32_768 && BLOCKS_PER_GROUP == 131);
 const SSD: u32 = 1;
 const PMEM: u32 = 2;
 

@@ -49,7 +49,7 @@ impl PmemSpec {
     ///
     /// # Errors
     /// If either is past its limit.
-    pub fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         let problem = if !(Self::MIN_SIZE..=Self::MAX_SIZE).contains(&self.size) {
             format!(
                 "a PMem size of {} bytes cannot work: give from 2 MiB to 32 TiB, or 0 for none",

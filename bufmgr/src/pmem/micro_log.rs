@@ -21,6 +21,8 @@ struct Entry {
     lines: LineSet,
 }
 
+const _: () = assert!(size_of::<Entry>() == 32);
+
 pub(super) struct MicroLog {
     area: Range<usize>,
     halves: [Mutex<Half>; 2],

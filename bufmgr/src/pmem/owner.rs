@@ -81,7 +81,7 @@ impl<'a> Owner<'a> {
     /// Checks that overwriting `file` loses nothing.
     pub(super) fn check_spare(&self, file: &dyn File, spec: &PmemSpec) -> Result<()> {
         let size = file.size()?;
-        if size == 0 || (size == FileHeader::SIZE as u64 && is_torn_header(&Sector::read(file, 0)?))
+        if size == 0 || (size == FileHeader::SIZE as u64 && Sector::read(file, 0)?.is_torn_header())
         {
             return Ok(());
         }
@@ -93,12 +93,6 @@ impl<'a> Owner<'a> {
             Err(error) => Err(error),
         }
     }
-}
-
-/// Whether this can be what a crash left of a PMem file's header, which is zero but for its ends.
-fn is_torn_header(sector: &Sector) -> bool {
-    sector.0[32..FileHeader::SIZE - 8].iter().all(|&byte| byte == 0)
-        && (sector.0.starts_with(b"TERCETDB") || sector.0.starts_with(&[0; 8]))
 }
 
 pub(super) fn load_cell(mapping: &Mapping, offset: usize) -> [u64; 2] {

@@ -2,6 +2,8 @@
 //!
 //! This layout is the same in all format versions, so that any version can refuse a newer one.
 
+use std::mem::offset_of;
+
 use tercet_device::{File, Region, Transfer};
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
@@ -32,6 +34,13 @@ impl Sector {
         }
     }
 
+    /// Whether this can be what a crash left of a header with a body of at most eight bytes.
+    pub(crate) fn is_torn_header(&self) -> bool {
+        let zeros = offset_of!(FileHeader, body) + 8..offset_of!(FileHeader, checksum);
+        self.0[zeros].iter().all(|&byte| byte == 0)
+            && (self.0.starts_with(&MAGIC) || self.0.starts_with(&[0; MAGIC.len()]))
+    }
+
     fn write(mut self, file: &dyn File, offset: u64) -> Result<()> {
         Ok(file.write_batch(&[Transfer { offset, memory: Region::from(&mut self.0[..]) }])?)
     }
@@ -44,15 +53,15 @@ pub enum FileKind {
     /// The record that names the current checkpoint.
     Root = 1,
     /// Page images on SSD.
-    Pages,
+    Pages = 2,
     /// The page map.
-    Map,
+    Map = 3,
     /// The middle tier.
-    Pmem,
+    Pmem = 4,
     /// The commit log on SSD.
-    Log,
+    Log = 5,
     /// One commit that is too large for the log.
-    Spill,
+    Spill = 6,
 }
 
 /// The random number that all files of one database share.
@@ -75,6 +84,8 @@ pub struct FileHeader {
 }
 
 const _: () = assert!(size_of::<FileHeader>() == SECTOR_SIZE);
+const _: () =
+    assert!(offset_of!(FileHeader, body) == 24 && offset_of!(FileHeader, checksum) == 4088);
 
 impl FileHeader {
     /// Bytes in a header.
@@ -147,7 +158,7 @@ impl FileHeader {
     }
 
     fn compute_checksum(&self) -> u64 {
-        xxh3_64(&self.as_bytes()[..std::mem::offset_of!(Self, checksum)])
+        xxh3_64(&self.as_bytes()[..offset_of!(Self, checksum)])
     }
 }
 

@@ -20,7 +20,6 @@ pub use self::header::{DatabaseId, FileHeader, FileKind};
 pub use self::root::MAX_STATE_LEN;
 use self::root::RootFile;
 pub(crate) use self::root::{MAX_PATH_LEN, Root};
-
 use crate::pmem::{Owner, PmemFile};
 use crate::{Error, PmemSpec, Result};
 

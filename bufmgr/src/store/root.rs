@@ -6,6 +6,7 @@
 //! older state.
 
 use std::ffi::OsStr;
+use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
 
 use tercet_device::{File, PmemMode};
@@ -54,7 +55,8 @@ struct Stored {
     state: [u8; MAX_STATE_LEN],
 }
 
-const _: () = assert!(size_of::<Stored>() <= FileHeader::BODY_SIZE);
+const _: () = assert!(size_of::<Stored>() == 3128 && offset_of!(Stored, pmem_mode) == 48);
+const _: () = assert!(offset_of!(Stored, path) == 56 && offset_of!(Stored, state) == 2104);
 
 const MODES: [Option<PmemMode>; 4] =
     [None, Some(PmemMode::Dax), Some(PmemMode::Volatile), Some(PmemMode::Emulated)];

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use tercet_bufmgr::{
-    Access, BufferManager, Counter, Counters, Evictor, PAGE_SIZE, PageId, Techniques, retry,
+    Access, BufferManager, Counter, Counters, PAGE_SIZE, PageId, Techniques, retry,
 };
 use tercet_device::PmemMode;
 use tercet_device::sim::SimFileSystem;
@@ -80,7 +80,7 @@ fn work(
     cuts: &mut Vec<Vec<Model>>,
     seed: u64,
 ) -> usize {
-    let _evictor = Evictor::spawn(Arc::clone(manager)).unwrap();
+    let _evictor = manager.spawn_evictor().unwrap();
     let models: Vec<_> = cuts.last().unwrap().iter().cloned().map(Mutex::new).collect();
     let (actions, done) = (AtomicUsize::new(0), AtomicBool::new(false));
     let mut completed = cuts.len() - 1;

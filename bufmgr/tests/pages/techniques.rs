@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use tercet_bufmgr::{
-    Access, Anchor, BufferManager, Counter, Counters, Error, PAGE_SIZE, PageId, References,
-    Techniques, retry,
+    Access, Anchor, BufferManager, Counter, Counters, Error, Interrupt, PAGE_SIZE, PageId,
+    References, Techniques, retry,
 };
 use tercet_device::PmemMode;
 use tercet_device::sim::SimFileSystem;
@@ -198,4 +198,28 @@ fn freed_pages_and_slots_are_used_again() {
     }
     assert_eq!(manager.pages_in_use(), 0);
     assert!(manager.usage().ssd_size <= 700 * PAGE_SIZE as u64);
+}
+
+#[test]
+fn an_outdated_reference_to_a_latched_page_is_a_restart_and_no_wait() {
+    const CHILD: References = References::new(0, 1);
+    let manager = rig::create(&SimFileSystem::new(1), None, Techniques::default());
+    let (step, child) = (manager.step().unwrap(), rig::fill(&manager, 1)[0]);
+    let parent = step.allocate().unwrap().id();
+    step.write(parent).unwrap().set_child(CHILD, 0, Some(child));
+    let outdated = manager.read_by_id(parent, Access::Whole).unwrap();
+    outdated.follow(CHILD, 0, Access::Lines).unwrap();
+
+    step.write(parent).unwrap().write(100, b"changed");
+    let _latched = step.write(child).unwrap();
+    assert!(matches!(outdated.follow(CHILD, 0, Access::Lines), Err(Interrupt::Restart)));
+}
+
+#[test]
+fn a_panic_on_a_background_thread_stops_writing() {
+    let manager = rig::create(&SimFileSystem::new(1), None, Techniques::default());
+    drop(manager.spawn("doomed", &Arc::default(), || panic!("on purpose")).unwrap());
+    assert!(
+        matches!(manager.step(), Err(Error::Stopped(cause)) if matches!(*cause, Error::Panicked))
+    );
 }

@@ -5,9 +5,8 @@ use std::fmt::Display;
 use std::io::Read;
 
 use anyhow::{Error, Result, anyhow};
+use tercet::Limit;
 use tercet_text::{End, Lines, Quoted, is_blank, trim_bytes};
-
-use crate::database::MAX_VALUE_LEN;
 
 /// The most bytes in a line, apart from those that stand for a value.
 const SHORT_LINE: usize = 64 << 10;
@@ -47,14 +46,15 @@ impl<R: Read> Source<R> {
     /// Reads a row's line to its break. A byte of the value takes up to `width` characters.
     pub fn complete_row(&mut self, width: usize) -> Result<()> {
         if self.end == End::Limit {
-            let limit = width * MAX_VALUE_LEN + SHORT_LINE;
+            let limit = width * Limit::MAX_VALUE_LEN + SHORT_LINE;
             self.end = self.lines.extend(limit).map_err(|error| self.refuse(error))?;
         }
         match self.end {
             End::Break => Ok(()),
             End::Input => Err(self.refuse("the dump is truncated: it ends inside this line")),
             End::Limit => Err(self.refuse(format_args!(
-                "the line is past the limit of {MAX_VALUE_LEN} bytes in a value"
+                "the line is past the limit of {} bytes in a value",
+                Limit::MAX_VALUE_LEN
             ))),
         }
     }

@@ -13,7 +13,7 @@ use tercet_text::{End, Lines};
 use self::interpreter::{Failure, Interpreter};
 use crate::Outcome;
 use crate::database::{self, Intent};
-use crate::output::{Stdout, note};
+use crate::output::{Stdout, even_if_unread, note};
 use crate::progress::Interrupt;
 
 /// The most bytes in a line: enough for a value of 64 MiB in which every byte is escaped.
@@ -40,18 +40,21 @@ pub fn run(args: &Args) -> Result<Outcome> {
     let interrupt = Interrupt::catch()?;
     let session = args.database.open_or_scratch(Intent::Create)?;
     let interactive = io::stdin().is_terminal();
-    if interactive && args.database.db.is_none() {
+    if args.database.db.is_none() {
         note("this is a scratch database, which is removed at the end; give --db to keep one");
     }
     let (mut interpreter, lines) = (Interpreter::new(&session.db), read_lines());
-    let mut out = Stdout::buffered();
+    let (mut out, mut is_read) = (Stdout::buffered(), true);
     loop {
         if interactive {
             write!(io::stderr(), "tercet> ")?;
         }
         let Some(line) = interrupt.receive(&lines) else { break };
-        interpreter.reply(line.context("cannot read standard input")?, &mut out)?;
-        out.flush()?;
+        let line = line.context("cannot read standard input")?;
+        ensure!(is_read, "standard output was closed, so the rest of the input was not run");
+        let replied = interpreter.reply(line, &mut out).and_then(|()| out.flush());
+        is_read = replied.is_ok();
+        even_if_unread(replied)?;
     }
     drop(interpreter);
     session

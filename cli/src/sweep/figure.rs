@@ -152,7 +152,7 @@ impl Figure {
         let scale = if self.kind == Kind::Tpcc { "warehouses" } else { "records" };
         let mut columns = vec![
             ("design", point.design.name().to_owned()),
-            ("data_bytes", point.bytes.to_string()),
+            ("page_bytes", point.bytes.to_string()),
             ("throughput", format!("{:.1}", measured.throughput())),
             ("pmem_mode", mode),
             ("pmem_latency_ns", latency.to_string()),
@@ -164,7 +164,7 @@ impl Figure {
             ("durability", conditions.durability.to_string()),
             ("threads", conditions.threads.to_string()),
             (scale, point.scale.to_string()),
-            ("data_bytes_after", point.bytes_after.to_string()),
+            ("page_bytes_after", point.bytes_after.to_string()),
             ("warm_up_seconds", format!("{:.3}", point.warm_up.as_secs_f64())),
             ("seconds", format!("{:.6}", measured.time.as_secs_f64())),
             ("operations", measured.operations.to_string()),

@@ -27,7 +27,7 @@ use tercet_tpcc::Workers;
 use self::design::Design;
 use self::figure::{Figure, Kind, Point};
 use self::lab::Lab;
-use crate::output::{Stdout, note};
+use crate::output::{Stdout, even_if_unread, note};
 use crate::progress::{self, Interrupt};
 use crate::tpcc::parse_seconds;
 use crate::units::parse_size;
@@ -127,7 +127,8 @@ pub fn run(args: &Args) -> Result<Outcome> {
     let bar =
         progress::bar("sweep", Some(plans.iter().map(|plan| plan.points.len() as u64).sum()))?;
     bar.enable_steady_tick(Duration::from_millis(500));
-    let print = |text: &dyn fmt::Display| bar.suspend(|| writeln!(Stdout, "{text}"));
+    let print =
+        |text: &dyn fmt::Display| bar.suspend(|| even_if_unread(writeln!(Stdout, "{text}")));
     let ended = plans.into_iter().try_for_each(|Plan { kind, mut lab, points }| {
         let mut figure = Figure { kind, conditions: lab.conditions().clone(), points: Vec::new() };
         print(&format_args!("{}\n{}\n{}", kind.title(), figure.conditions.pmem(), Point::HEADING))?;

@@ -1,6 +1,5 @@
 //! The thesis's two workloads, at a given data size.
 
-use std::thread::available_parallelism;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -81,8 +80,7 @@ impl Workload {
         }
         let (warehouses, divisor) = tpcc_scale(bytes);
         let scale = Scale::new(warehouses)?.reduced(divisor)?;
-        let cores = available_parallelism().map_or(1, usize::from).min(Workers::MAX as usize);
-        let (tables, workers) = (Tables::create(db, Index::BTree)?, Workers::new(cores as u32)?);
+        let (tables, workers) = (Tables::create(db, Index::BTree)?, Workers::per_core());
         match tpcc(|control| tercet_tpcc::load(&tables, scale, workers, control), watcher) {
             Ok(_) | Err(tercet_tpcc::Error::Stopped) => Ok(()),
             Err(error) => Err(error.into()),

@@ -5,7 +5,6 @@ pub mod store;
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -35,7 +34,7 @@ pub struct Args {
     /// The one phase to go through [default: load, then run]
     phase: Option<Phase>,
 
-    /// Warehouses, of about 100 MB each [default: as loaded, or 1]
+    /// Warehouses, of about 80 MiB each [default: as loaded, or 1]
     #[arg(long, value_name = "N", allow_negative_numbers = true,
           value_parser = value_parser!(u32).range(1..=i64::from(Scale::MAX_WAREHOUSES)))]
     warehouses: Option<u32>,
@@ -142,8 +141,8 @@ impl Args {
         Ok((tables, scale))
     }
 
-    fn workers(&self, default: u32) -> Result<Workers> {
-        let workers = Workers::new(self.threads.unwrap_or(default))?;
+    fn workers(&self, default: Workers) -> Result<Workers> {
+        let workers = self.threads.map_or(Ok(default), Workers::new)?;
         Ok(self.seed.into_iter().fold(workers, Workers::seeded))
     }
 }
@@ -158,22 +157,23 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn load(&self) -> Result<Outcome> {
-        let cores = available_parallelism().map_or(1, usize::from).min(Workers::MAX as usize);
-        let workers = self.args.workers(cores as u32)?;
+        let workers = self.args.workers(Workers::per_core())?;
         let (loaded, engine) = self.watch("load", Some(self.scale.districts()), |control| {
             tercet_tpcc::load(&self.tables, self.scale, workers, control)
         })?;
-        self.print(json::load(&loaded), self.text("load", &loaded, &engine), &engine)?;
+        let text = engine.phase_text("load", &loaded, self.tables.index());
+        self.print(json::load(&loaded), text, &engine)?;
         Ok(Outcome::Done)
     }
 
     fn run(&self) -> Result<Outcome> {
-        let (until, workers) = (Until::Elapsed(self.args.seconds), self.args.workers(1)?);
+        let until = Until::Elapsed(self.args.seconds);
+        let workers = self.args.workers(Workers::new(1)?)?;
         let (report, engine) = self.watch("run", None, |control| {
             tercet_tpcc::run(&self.tables, until, workers, control)
         })?;
-        let text = self.text("run", &report, &engine);
-        even_if_unread(self.print(json::run(&report), text, &engine))?;
+        let text = engine.phase_text("run", &report, self.tables.index());
+        self.print(json::run(&report), text, &engine)?;
         let Some(first) = report.first_failure() else { return Ok(Outcome::Done) };
         note(format_args!("{} transactions failed; the first: {first}", report.failed()));
         Ok(Outcome::Negative)
@@ -186,7 +186,7 @@ impl Driver<'_> {
                 tercet_tpcc::check(&self.tables, control)
                     .map(|findings| (findings, start.elapsed()))
             })?;
-        even_if_unread(self.print(json::check(&findings, elapsed), &findings, &engine))?;
+        self.print(json::check(&findings, elapsed), &findings, &engine)?;
         Ok(if findings.passed() { Outcome::Done } else { Outcome::Negative })
     }
 
@@ -210,11 +210,6 @@ impl Driver<'_> {
         Ok((results?, engine))
     }
 
-    fn text(&self, phase: &str, results: &impl Display, engine: &EngineReport) -> String {
-        let index = self.tables.index();
-        format!("[OVERALL], Phase, {phase}\n{results}[ENGINE], Index, {index}\n{engine}")
-    }
-
     fn print(
         &self,
         mut object: Value,
@@ -222,11 +217,11 @@ impl Driver<'_> {
         engine: &EngineReport,
     ) -> io::Result<()> {
         if !self.args.json {
-            return write!(Stdout, "{text}");
+            return even_if_unread(write!(Stdout, "{text}"));
         }
         object["workload"] = "derived from TPC-C".into();
         object["index"] = self.tables.index().name().into();
         engine.add_to(&mut object);
-        writeln!(Stdout, "{object}")
+        even_if_unread(writeln!(Stdout, "{object}"))
     }
 }

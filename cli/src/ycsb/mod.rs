@@ -5,6 +5,7 @@ pub mod store;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
@@ -16,7 +17,7 @@ use crate::Outcome;
 use crate::database::{self, Intent};
 use crate::output::{Stdout, even_if_unread, note};
 use crate::progress::{self, Interrupt};
-use crate::report::EngineReport;
+use crate::report::{EngineReport, Totals, latencies_json};
 
 /// Records of 1 KB that take more than twice a scratch database's DRAM and PMem together.
 const DEFAULTS: [(&str, &str); 2] = [("recordcount", "150000"), ("operationcount", "150000")];
@@ -101,14 +102,11 @@ pub fn run(args: &Args) -> Result<Outcome> {
         let (report, engine) =
             EngineReport::around(&session.db, || execute(&workload, phase, &store, &interrupt))?;
         let report = report?;
+        let index = store.0.index();
         let written = if args.json {
-            writeln!(out, "{}", to_json(&report, store.0.index(), &engine))
+            writeln!(out, "{}", to_json(&report, workload.threads(), index, &engine))
         } else {
-            write!(
-                out,
-                "[OVERALL], Phase, {phase}\n{report}[ENGINE], Index, {}\n{engine}",
-                store.0.index()
-            )
+            write!(out, "{}", engine.phase_text(&phase.to_string(), &report, index))
         };
         if report.failed() > 0 {
             let first = report.first_error().or(report.first_failure()).unwrap_or_default();
@@ -118,11 +116,10 @@ pub fn run(args: &Args) -> Result<Outcome> {
         if interrupt.is_raised() {
             outcome = Outcome::Interrupted;
         }
+        even_if_unread(written)?;
         if outcome != Outcome::Done {
-            even_if_unread(written)?;
             break;
         }
-        written?;
     }
     session.close().map(|()| outcome)
 }
@@ -133,9 +130,15 @@ impl Args {
         DEFAULTS.iter().for_each(|(name, value)| properties.set_default(name, value));
         self.workloads.iter().try_for_each(|workload| properties.add_workload(workload))?;
         self.properties.iter().try_for_each(|pair| properties.set_pair(pair))?;
-        if self.workloads.is_empty()
-            && !self.properties.iter().any(|pair| pair.to_lowercase().contains("proportion"))
-        {
+        let is_proportion = |pair: &String| {
+            let name = pair.split('=').next().unwrap_or_default();
+            name.trim().to_lowercase().ends_with("proportion")
+        };
+        if self.workloads.is_empty() && self.properties.iter().any(is_proportion) {
+            note(
+                "-p sets a proportion, so the rest has YCSB's defaults; add -P a for workload a's",
+            );
+        } else if self.workloads.is_empty() {
             properties.add_workload("a")?;
         }
         let flags = [
@@ -174,14 +177,13 @@ fn execute(
     Ok(report?)
 }
 
-fn to_json(report: &Report, index: Index, engine: &EngineReport) -> Value {
+fn to_json(report: &Report, threads: usize, index: Index, engine: &EngineReport) -> Value {
     let measurement = |measurement: &Measurement| {
-        let (latency, micros) =
-            (measurement.latency(), |time: std::time::Duration| time.as_nanos() as f64 / 1e3);
-        let mut times = json!({"mean": latency.mean_nanos().round() / 1e3, "min": micros(latency.min()), "max": micros(latency.max())});
-        for &percent in report.percentiles() {
-            times[format!("p{percent}")] = micros(latency.percentile(percent)).into();
-        }
+        let latency = measurement.latency();
+        let mean = Duration::from_nanos(latency.mean_nanos().round() as u64);
+        let named = [("mean", mean), ("min", latency.min()), ("max", latency.max())];
+        let times =
+            latencies_json(&named, report.percentiles(), |percent| latency.percentile(percent));
         let returns: Map<_, _> = measurement
             .returns()
             .map(|(code, count)| (code.name().to_owned(), count.into()))
@@ -191,15 +193,18 @@ fn to_json(report: &Report, index: Index, engine: &EngineReport) -> Value {
             json!({"operations": latency.count(), "latency_us": times, "returns": returns}),
         )
     };
-    let mut object = json!({
-        "phase": report.phase().to_string(),
-        "operations": report.operations(),
-        "failed": report.failed(),
-        "throughput": report.throughput(),
-        "seconds": report.elapsed().as_secs_f64(),
-        "index": index.name(),
-        "measurements": report.measurements().map(measurement).collect::<Map<_, _>>(),
-    });
+    let phase = report.phase().to_string();
+    let totals = Totals {
+        phase: &phase,
+        operations: report.operations(),
+        failed: report.failed(),
+        elapsed: report.elapsed(),
+        threads,
+        interrupted: report.interrupted(),
+    };
+    let mut object = totals.to_json();
+    object["index"] = index.name().into();
+    object["measurements"] = report.measurements().map(measurement).collect::<Map<_, _>>().into();
     engine.add_to(&mut object);
     object
 }

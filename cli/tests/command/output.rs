@@ -109,3 +109,41 @@ fn a_closed_pipe_ends_output_quietly_and_a_full_disk_does_not() {
         assert!(status == Some(2) && message.contains("standard output"), "{command}: {message}");
     }
 }
+
+#[test]
+fn a_closed_pipe_leaves_no_work_undone_without_saying_so() {
+    let place = Place::new();
+    let unread = |command: &str, input: &str| {
+        let (_, closed) = io::pipe().unwrap();
+        let mut child = place.command(command).stdout(closed).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+        child.wait_with_output().unwrap()
+    };
+    let shell = unread("shell --db db", "create t btree\nput t k v\n");
+    let message = String::from_utf8(shell.stderr).unwrap();
+    assert!(shell.status.code() == Some(2) && message.contains("was not run"), "{message}");
+
+    let inserts = "-p recordcount=10 -p operationcount=5 -p table=t -p insertproportion=1";
+    let only = "-p readproportion=0 -p updateproportion=0";
+    assert!(unread(&format!("ycsb --db db {inserts} {only}"), "").status.success());
+    assert_eq!(place.rows("db").len(), 15);
+}
+
+#[test]
+fn getting_less_than_was_asked_for_is_noted() {
+    let place = Place::new();
+    let tiny = "-p recordcount=1 -p operationcount=1";
+    for (command, note) in [
+        ("shell", "scratch database"),
+        ("put t k v --db db --pmem-latency 300ns", "no effect"),
+        ("put t k v --db db --pmem 2M", "only a cache"),
+        (&format!("ycsb {tiny} -p deleteproportion=0"), "add -P a"),
+    ] {
+        let message = String::from_utf8(place.run(command, b"").stderr).unwrap();
+        assert!(message.contains(note), "{command}: {message}");
+    }
+    for command in ["put t k v --db db", &format!("ycsb {tiny} -p label=proportion")] {
+        let message = String::from_utf8(place.run(command, b"").stderr).unwrap();
+        assert!(!message.contains("only a cache") && !message.contains("-P a"), "{message}");
+    }
+}

@@ -50,7 +50,7 @@ fn each_architecture_reads_from_its_own_tiers() {
         panic!("{output}");
     };
     assert_eq!((small.len(), small[0].each("pmem_lines_loaded")), (4, 0.0));
-    assert!((three.number("data_bytes") / f64::from(12 << 20) - 1.0).abs() < 0.1);
+    assert!((three.number("page_bytes") / f64::from(12 << 20) - 1.0).abs() < 0.1);
     assert!(three.each("pmem_lines_loaded") > 0.0 && three.each("ssd_pages_read") == 0.0);
     assert!(whole.each("pmem_lines_loaded") > 5.0 * three.each("pmem_lines_loaded"));
     assert!(in_place.number("dram_bytes") < three.number("dram_bytes"));
@@ -92,7 +92,7 @@ fn tpcc_starts_each_architecture_on_about_the_same_data() {
     let (rows, svg) = figure(&place, "tpcc");
     assert_eq!(rows.len(), 4);
     for row in &rows {
-        assert!(row.number("data_bytes") < 1.2 * rows[0].number("data_bytes"));
+        assert!(row.number("page_bytes") < 1.2 * rows[0].number("page_bytes"));
         assert!(row.number("log_bytes") > 0.0 && row.number("swizzled_hits") == 0.0);
     }
     assert!(svg.contains("buffered commits") && svg.contains("no swizzling"));

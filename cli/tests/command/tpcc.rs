@@ -5,7 +5,7 @@ mod store;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader};
-use std::process::{Child, Command};
+use std::process::Child;
 use std::{fs, thread};
 
 use tercet::{Database, Durability, Index};
@@ -13,6 +13,7 @@ use tercet_tpcc::{Control, Scale, Table, Until, Workers, check, load, run};
 
 use self::store::Tables;
 use crate::rig::Place;
+use crate::ycsb::{press_ctrl_c, report_with_failures};
 
 fn seed() -> u64 {
     let seed = RandomState::new().hash_one(());
@@ -138,12 +139,13 @@ fn without_a_phase_it_loads_a_full_warehouse_and_runs_until_ctrl_c() {
     let mut reports = lines.map(|line| line.unwrap().parse::<serde_json::Value>().unwrap());
     let loaded = reports.next().unwrap();
     assert!(loaded["phase"] == "load" && loaded["operations"].as_u64().unwrap() > 700_000);
+    assert!(loaded["interrupted"] == false && loaded["threads"].as_u64().unwrap() > 0, "{loaded}");
 
     await_work(&mut child, 10);
-    let interrupt = format!("kill -INT {}", child.id());
-    assert!(Command::new("sh").args(["-c", &interrupt]).status().unwrap().success());
+    press_ctrl_c(&child);
     let ran = reports.next().unwrap();
     assert!(ran["phase"] == "run" && ran["failed"] == 0 && ran["warehouses"] == 1);
+    assert!(ran["interrupted"] == true && ran["threads"] == 1, "{ran}");
     assert_eq!(ran["engine"]["pmem_mode"], "emulated");
     for figure in [
         &ran["throughput"],
@@ -174,6 +176,14 @@ fn broken_data_is_named_and_gives_status_one() {
     assert_eq!(ran.status.code(), Some(1));
     assert!(String::from_utf8(ran.stdout).unwrap().contains("[NEW-ORDER], Failed, 0\n"));
     assert!(String::from_utf8(ran.stderr).unwrap().contains("the first: PAYMENT"));
+
+    let ran = report_with_failures(&place, "tpcc run --db db --durability buffered --seconds 1");
+    let sum = |figure: &str| {
+        let kinds = ran["measurements"].as_object().unwrap().values();
+        kinds.map(|kind| kind[figure].as_u64().unwrap()).sum::<u64>()
+    };
+    assert!(ran["operations"] == sum("operations") && ran["failed"] == sum("failed"), "{ran}");
+    assert_eq!(report_with_failures(&place, "tpcc check --db db")["threads"], 1);
 }
 
 #[test]

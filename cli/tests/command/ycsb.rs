@@ -1,7 +1,7 @@
 //! `tercet ycsb`.
 
 use std::io::{BufRead, BufReader};
-use std::process::Command;
+use std::process::{Child, Command};
 
 use serde_json::Value;
 use tercet::Index;
@@ -10,6 +10,24 @@ use crate::rig::Place;
 
 fn count(report: &Value, counter: &str) -> u64 {
     report["counters"][counter].as_u64().unwrap()
+}
+
+pub fn press_ctrl_c(child: &Child) {
+    let kill = format!("kill -INT {}", child.id());
+    assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+}
+
+/// The report of a phase that must give status 1, and whose throughput must count what failed.
+pub fn report_with_failures(place: &Place, arguments: &str) -> Value {
+    let output = place.run(&format!("{arguments} --json"), b"");
+    assert_eq!(output.status.code(), Some(1));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let [operations, failed, throughput, seconds] =
+        ["operations", "failed", "throughput", "seconds"]
+            .map(|name| report[name].as_f64().unwrap());
+    assert!(failed > 0.0 && (throughput * seconds - operations).abs() < 0.01, "{report}");
+    assert_eq!(report["interrupted"], false);
+    report
 }
 
 #[test]
@@ -29,6 +47,7 @@ fn every_workload_runs_on_every_index_through_all_tiers_in_separate_processes() 
             (&load["phase"], &load["operations"], &load["failed"]),
             (&"load".into(), &12000.into(), &0.into())
         );
+        assert!(load["threads"] == 4 && load["interrupted"] == false, "{load}");
 
         for workload in "abcdef".chars().filter(|&workload| workload != 'e' || index.is_ordered()) {
             let run = &place.reports(&format!("ycsb run {options} -P {workload} -threads 16"))[0];
@@ -111,22 +130,44 @@ fn ctrl_c_removes_the_scratch_database() {
         .unwrap();
     let mut reports = BufReader::new(child.stdout.take().unwrap()).lines();
     assert!(reports.next().unwrap().unwrap().contains("load") && !place.is_empty());
-    assert!(
-        Command::new("sh")
-            .args(["-c", &format!("kill -INT {}", child.id())])
-            .status()
-            .unwrap()
-            .success()
-    );
+    press_ctrl_c(&child);
     assert_eq!(child.wait().unwrap().code(), Some(130));
     assert!(place.is_empty());
+}
+
+#[test]
+fn a_run_that_ctrl_c_ends_says_so() {
+    let place = Place::new();
+    place.reports("ycsb load --db db -p recordcount=10");
+    let arguments = "ycsb run --db db -P c -p recordcount=10 -p operationcount=0 \
+                     -p maxexecutiontime=100 -s -p status.interval=0.01 -threads 2 --json";
+    let mut child = place.command(arguments).spawn().unwrap();
+    let is_running = BufReader::new(child.stderr.as_mut().unwrap())
+        .lines()
+        .any(|line| line.unwrap().contains(" sec: "));
+    assert!(is_running);
+    press_ctrl_c(&child);
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(130));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(report["interrupted"] == true && report["threads"] == 2, "{report}");
+}
+
+#[test]
+fn stats_gives_the_size_of_the_page_file_after_a_load() {
+    let place = Place::new();
+    place.reports("ycsb load --db db -p recordcount=1000");
+    let stats = place.reports("stats --db db").remove(0);
+    assert!(stats["space"]["ssd_bytes"].as_u64().unwrap() > 0, "{stats}");
 }
 
 #[test]
 fn failed_operations_give_status_one() {
     let place = Place::new();
     place.reports("ycsb load --db db -p recordcount=10");
-    let output = place.run("ycsb run --db db -P c -p recordcount=1000 -p operationcount=100", b"");
+    let arguments = "ycsb run --db db -P c -p recordcount=1000 -p operationcount=100";
+    assert_eq!(report_with_failures(&place, arguments)["operations"], 100);
+    let output = place.run(arguments, b"");
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8(output.stderr).unwrap().contains("operations failed"));
 }

@@ -12,8 +12,8 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 use tercet_bufmgr::{
-    Access, Anchor, Attempt, BufferManager, PAGE_SIZE, Page, PageId, ReadGuard, References, Result,
-    Step, WriteGuard, retry,
+    Access, Anchor, Attempt, BufferManager, Page, PageId, ReadGuard, References, Result, Step,
+    WriteGuard, retry,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -39,7 +39,8 @@ struct DirectoryPage {
     entries: [u64; LEN],
 }
 
-const _: () = assert!(size_of::<DirectoryPage>() <= PAGE_SIZE);
+const _: () =
+    assert!(size_of::<DirectoryPage>() == 8200 && offset_of!(DirectoryPage, entries) == 8);
 
 const ENTRIES: References = References::new(offset_of!(DirectoryPage, entries), LEN);
 

@@ -85,11 +85,9 @@ impl Linear {
     }
 
     pub(super) fn open(root: Root, page: &RootPage) -> Option<Self> {
-        let anchor =
-            |number| PageId::new(number).map_or_else(OnceLock::new, |id| Anchor::new(id).into());
         (1..=MAX_SEGMENTS.into()).contains(&page.segments).then(|| Self {
             root,
-            arrays: page.directory.map(anchor),
+            arrays: page.directory.map(Anchor::lazy),
             stamp: page.segments.into(),
             turn: CachePadded::default(),
         })

@@ -12,7 +12,7 @@ use tercet_bufmgr::retry;
 use tercet_records::Owner;
 
 use super::*;
-use crate::write::Collector;
+use crate::collect::Collector;
 
 /// The keys below this stay, while the writers add and remove many others.
 const STABLE: u64 = 300;

@@ -4,7 +4,6 @@ use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
@@ -49,7 +48,7 @@ pub(super) struct OsFile {
     descriptor: Descriptor,
     path: PathBuf,
     rules: Rules,
-    health: Arc<Health>,
+    health: Health,
     direct: bool,
     rings: Option<RingPool>,
     fallbacks: Vec<String>,
@@ -69,7 +68,7 @@ impl OsFile {
             .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
             .open(path)?;
         match file.metadata()?.file_type() {
-            kind if kind.is_file() => sys::set_flags(&file, 0)?,
+            kind if kind.is_file() => sys::set_direct(&file, false)?,
             kind if kind.is_dir() => return Err(errno(libc::EISDIR)),
             _ => return Err(io::Error::new(ErrorKind::InvalidInput, "it is not a regular file")),
         }
@@ -77,7 +76,7 @@ impl OsFile {
             descriptor: Descriptor(file),
             path: path.to_owned(),
             rules,
-            health: Arc::default(),
+            health: Health::default(),
             direct: false,
             rings: None,
             fallbacks: Vec::new(),
@@ -99,7 +98,7 @@ impl OsFile {
         match file.go_direct(trial) {
             Ok(()) => file.direct = true,
             Err(error) => {
-                sys::set_flags(file.file(), 0)?;
+                sys::set_direct(file.file(), false)?;
                 file.fallbacks.push(format!("O_DIRECT is not available ({})", in_words(&error)));
             }
         }
@@ -112,7 +111,7 @@ impl OsFile {
     }
 
     fn go_direct(&self, trial: Transfer<'_>) -> io::Result<()> {
-        sys::set_flags(self.file(), libc::O_DIRECT)?;
+        sys::set_direct(self.file(), true)?;
         match sys::direct_alignment(self.file()) {
             Some(0) => Err(io::Error::other("the file system ignores it")),
             Some(bytes) if bytes > BLOCK_SIZE => {
@@ -267,8 +266,7 @@ impl File for OsFile {
     }
 
     fn map(&self, len: usize, kind: MapKind) -> Result<Mapping> {
-        let health = Arc::clone(&self.health);
-        OsMapping::new(self.file(), &self.path, health, len, kind, self.rules.writable)
+        OsMapping::new(self.file(), &self.path, len, kind, self.rules.writable)
             .map(|mapping| Mapping::real(kind, mapping))
             .context("map", &self.path)
     }

@@ -4,12 +4,10 @@ use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use super::sys::FileMap;
 use crate::cpu::Instructions;
 use crate::error::{Context, no_dax, not_backed};
-use crate::health::Health;
 use crate::{MapKind, Region, Result};
 
 /// Plain `MAP_SHARED` would ignore `MAP_SYNC` where it is not supported.
@@ -19,7 +17,6 @@ const DAX_FLAGS: i32 = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
 pub(crate) struct OsMapping {
     map: FileMap,
     path: PathBuf,
-    health: Arc<Health>,
     shared: bool,
 }
 
@@ -28,7 +25,6 @@ impl OsMapping {
     pub(super) fn new(
         file: &fs::File,
         path: &Path,
-        health: Arc<Health>,
         len: usize,
         kind: MapKind,
         shared: bool,
@@ -41,16 +37,12 @@ impl OsMapping {
             MapKind::Dax => DAX_FLAGS,
             _ => libc::MAP_SHARED,
         };
-        Ok(Self { map: FileMap::new(file, len, flags)?, path: path.to_owned(), health, shared })
+        Ok(Self { map: FileMap::new(file, len, flags)?, path: path.to_owned(), shared })
     }
 
     #[inline]
     pub(crate) fn region(&self) -> Region<'_> {
         self.map.region()
-    }
-
-    pub(crate) fn sync(&self, offset: usize, len: usize) -> Result<()> {
-        self.health.sync(|| self.map.sync(offset, len)).context("sync", &self.path)
     }
 
     pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {

@@ -3,7 +3,6 @@
 mod file;
 mod mapping;
 mod sys;
-
 mod uring;
 
 use std::ffi::OsString;

@@ -6,7 +6,9 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::{io, ptr};
 
-use zerocopy::FromZeros;
+use rustix::fs::{self, AtFlags, FallocateFlags, OFlags, StatxFlags};
+use rustix::io::retry_on_intr;
+use rustix::process::{Resource, getrlimit};
 
 use crate::transfer::Direction;
 use crate::{Region, Transfer};
@@ -34,69 +36,33 @@ pub(super) fn transfer(file: &File, direction: Direction, it: Transfer<'_>) -> i
     })
 }
 
-/// Replaces the flags that can change after opening, among them `O_DIRECT` and `O_NONBLOCK`.
-pub(super) fn set_flags(file: &File, flags: i32) -> io::Result<()> {
-    // SAFETY: the call takes no pointer.
-    call(|| unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, flags) } as isize).map(drop)
+/// Turns `O_DIRECT` on or off, and `O_NONBLOCK` off.
+pub(super) fn set_direct(file: &File, direct: bool) -> io::Result<()> {
+    let flags = if direct { OFlags::DIRECT } else { OFlags::empty() };
+    Ok(retry_on_intr(|| fs::fcntl_setfl(file, flags))?)
 }
 
 /// Reserves blocks, and leaves the size as it is.
 pub(super) fn fallocate(file: &File, offset: u64, len: u64) -> io::Result<()> {
-    let (offset, len) = (offset as libc::off_t, len as libc::off_t);
-    // SAFETY: the call takes no pointer.
-    call(|| unsafe { libc::fallocate(file.as_raw_fd(), libc::FALLOC_FL_KEEP_SIZE, offset, len) }
-        as isize)
-    .map(drop)
+    Ok(retry_on_intr(|| fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, len))?)
 }
 
 /// The size past which growing a file raises `SIGXFSZ`.
 pub(super) fn file_size_limit() -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: the pointer is to an `rlimit`, which a failed call leaves as it is.
-    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
-    limit.rlim_cur
+    getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
 }
 
 /// The bytes that an unprivileged user can still take on the file's file system.
 pub(super) fn free_space(file: &File) -> io::Result<u64> {
-    let mut status = std::mem::MaybeUninit::<libc::statvfs>::uninit();
-    // SAFETY: the pointer is to room for a `statvfs`.
-    call(|| unsafe { libc::fstatvfs(file.as_raw_fd(), status.as_mut_ptr()) } as isize)?;
-    // SAFETY: the call has succeeded, and so has filled it.
-    let status = unsafe { status.assume_init() };
+    let status = retry_on_intr(|| fs::fstatvfs(file))?;
     Ok(status.f_bavail.saturating_mul(status.f_frsize))
 }
 
-/// The kernel's `struct statx`, which not every C library declares.
-#[derive(FromZeros)]
-#[repr(C, align(8))]
-struct Statx {
-    mask: u32,
-    _before: [u32; 37],
-    dio_mem_align: u32,
-    dio_offset_align: u32,
-    _after: [u32; 24],
-}
-
-const _: () = assert!(size_of::<Statx>() == 256);
-
 /// The alignment that direct I/O needs, if the kernel tells. Zero means that there is none.
 pub(super) fn direct_alignment(file: &File) -> Option<usize> {
-    const DIOALIGN: u32 = 0x2000;
-    let (fd, mut statx) = (file.as_raw_fd(), Statx::new_zeroed());
-    // SAFETY: the path is terminated, and the buffer has the size of the kernel's structure.
-    let status = unsafe {
-        libc::syscall(
-            libc::SYS_statx,
-            fd,
-            c"".as_ptr(),
-            libc::AT_EMPTY_PATH,
-            DIOALIGN,
-            &raw mut statx,
-        )
-    };
-    let alignment = statx.dio_mem_align.max(statx.dio_offset_align) as usize;
-    (status == 0 && statx.mask & DIOALIGN != 0).then_some(alignment)
+    let status = fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
+    let alignment = status.stx_dio_mem_align.max(status.stx_dio_offset_align) as usize;
+    (status.stx_mask & StatxFlags::DIOALIGN.bits() != 0).then_some(alignment)
 }
 
 /// A readable and writable mapping of a file. `memmap2` cannot pass `MAP_SYNC`, hence our own.
@@ -126,12 +92,6 @@ impl FileMap {
         self.region
     }
 
-    pub(super) fn sync(&self, offset: usize, len: usize) -> io::Result<()> {
-        let (start, len) = self.pages(offset, len);
-        // SAFETY: the range is mapped, and its contents do not change.
-        call(|| unsafe { libc::msync(start, len, libc::MS_SYNC) } as isize).map(drop)
-    }
-
     pub(super) fn populate(&self, offset: usize, len: usize) -> io::Result<()> {
         let (start, len) = self.pages(offset, len);
         // SAFETY: the range is mapped, and its contents do not change.
@@ -147,8 +107,7 @@ impl FileMap {
 
     /// The range, widened to start on a page.
     fn pages(&self, offset: usize, len: usize) -> (*mut libc::c_void, usize) {
-        // SAFETY: the call takes no pointer.
-        let skew = offset % unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let skew = offset % rustix::param::page_size();
         let pages = self.region.slice(offset - skew, len + skew);
         (pages.as_ptr().cast(), pages.len())
     }

@@ -19,7 +19,7 @@ const WORD_SIZE: usize = 8;
 /// The address space that a window reserves at least, so that later, longer mappings can share it.
 const MIN_WINDOW: usize = 4 << 30;
 const ZEROS: &Block = &[0; BLOCK_SIZE];
-pub(super) const WHOLE_FILE: Range<usize> = 0..usize::MAX;
+const WHOLE_FILE: Range<usize> = 0..usize::MAX;
 
 type Block = [u8; BLOCK_SIZE];
 type Blocks = BTreeMap<usize, Arc<Block>>;
@@ -92,30 +92,22 @@ impl Contents {
         self.update(offset, bytes.len(), |done, part| part.write(0, &bytes[done..][..part.len()]));
     }
 
-    /// Makes the blocks that `bytes` touches durable, and as much of the length as they need.
-    pub(super) fn sync(&mut self, bytes: Range<usize>) {
-        let blocks = blocks_of(&bytes);
-        for (index, block) in self.unsynced(blocks.clone()) {
+    /// Makes the contents and the length durable.
+    pub(super) fn sync(&mut self) {
+        for (index, block) in self.unsynced(WHOLE_FILE) {
             self.written.remove(&index);
             self.durable.insert(index, block);
         }
-        for lines in self.flushed.values_mut() {
-            lines.retain(|offset, _| !blocks.contains(&(offset / BLOCK_SIZE)));
-        }
-        let needed = bytes.end.min(self.len);
-        self.earlier_lens.iter_mut().for_each(|len| *len = needed.max(*len));
-        if bytes == WHOLE_FILE {
-            self.earlier_lens.clear();
-            self.durable.split_off(&self.len.div_ceil(BLOCK_SIZE));
-            self.mapped_as = self.mapped_as.filter(|_| self.window.is_some());
-        }
+        self.flushed.clear();
+        self.earlier_lens.clear();
+        self.durable.split_off(&self.len.div_ceil(BLOCK_SIZE));
+        self.mapped_as = self.mapped_as.filter(|_| self.window.is_some());
     }
 
-    /// Drops what a sync of `bytes` was to make durable. Persistent memory has no such cache.
-    pub(super) fn fail_sync(&mut self, bytes: Range<usize>) {
+    /// Drops what a sync was to make durable. Persistent memory has no such cache.
+    pub(super) fn fail_sync(&mut self) {
         if matches!(self.mapped_as, None | Some(MapKind::PageCache)) {
-            let blocks = blocks_of(&bytes);
-            self.discard(blocks.start..blocks.end.min(self.len.div_ceil(BLOCK_SIZE)));
+            self.discard(0..self.len.div_ceil(BLOCK_SIZE));
             let tail = self.len.next_multiple_of(BLOCK_SIZE) - self.len;
             self.update(self.len, tail, |_, part| part.fill(0));
         }

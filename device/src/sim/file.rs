@@ -4,7 +4,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::contents::WHOLE_FILE;
 use super::machine::{HeldLock, Lockable, Machine};
 use super::names::FileId;
 use super::{SimFileSystem, SimMapping};
@@ -177,7 +176,7 @@ impl File for SimFile {
         if !fs.keeps_barrier() {
             return Ok(());
         }
-        health.sync(|| fs.machine().sync(*id, WHOLE_FILE)).context("sync", path)
+        health.sync(|| fs.machine().sync(*id)).context("sync", path)
     }
 
     fn try_lock(&self, kind: LockKind) -> Result<bool> {

@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -245,11 +244,11 @@ impl Machine {
         live.fold(0, |sum, (_, inode)| sum.saturating_add(inode.contents.len() as u64))
     }
 
-    pub(super) fn sync(&mut self, id: FileId, bytes: Range<usize>) -> io::Result<()> {
+    pub(super) fn sync(&mut self, id: FileId) -> io::Result<()> {
         let result = self.fallible_event();
         match result {
-            Ok(()) => self.contents(id).sync(bytes),
-            Err(_) => self.contents(id).fail_sync(bytes),
+            Ok(()) => self.contents(id).sync(),
+            Err(_) => self.contents(id).fail_sync(),
         }
         self.has_failed_sync |= result.is_err();
         result

@@ -60,14 +60,6 @@ impl SimMapping {
         }
     }
 
-    pub(crate) fn sync(&self, offset: usize, len: usize) -> Result<()> {
-        let Handle { fs, id, path, health, .. } = &*self.handle;
-        if !self.is_shared() {
-            return Ok(());
-        }
-        health.sync(|| fs.machine().sync(*id, offset..offset + len)).context("sync", path)
-    }
-
     pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
         let Handle { fs, id, path, .. } = &*self.handle;
         if self.is_shared() && !is_backed(fs.machine().contents(*id), offset + len) {

@@ -10,7 +10,7 @@ use tercet_device::{
     Transfer, map_pmem,
 };
 
-use crate::{BLOCK, blocks, contents, random_bytes, seeded, to_vec};
+use crate::{BLOCK, blocks, contents, persist, random_bytes, seeded, to_vec};
 
 const MODES: [IoMode; 2] = [IoMode::Auto, IoMode::Sync];
 
@@ -163,7 +163,7 @@ fn a_read_only_file_never_changes(fs: &dyn FileSystem, root: &Path) {
         let mapping = file.map(4, kind).unwrap();
         mapping.prefault(0, 4).unwrap();
         mapping.region().write(0, b"n");
-        mapping.persist(0, 4).unwrap();
+        persist(&mapping, 0, 4);
         mapping.release(0, 4);
         assert_eq!(to_vec(mapping.region()), b"name");
     }
@@ -289,8 +289,8 @@ fn mappings_share_the_file_and_outlive_it(fs: &dyn FileSystem, root: &Path) {
         mapping.region().write(BLOCK + 64, &model[BLOCK + 64..]);
         mapping.release(BLOCK, 2 * BLOCK);
         assert!(to_vec(mapping.region().slice(0, 3 * BLOCK)) == model);
-        mapping.persist(BLOCK + 64, 2 * BLOCK - 64).unwrap();
-        mapping.persist(5, 0).unwrap();
+        persist(&mapping, BLOCK + 64, 2 * BLOCK - 64);
+        persist(&mapping, 5, 0);
         assert!(contents(fs, &path) == model);
         drop(mapping);
         assert!(contents(fs, &path) == model);

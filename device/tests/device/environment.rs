@@ -14,34 +14,18 @@ use tercet_device::{
     File, FileSystem, IoMode, IoPath, LockKind, MapKind, Memory, Open, OsFileSystem, Result,
 };
 
+use crate::seccomp::refuse;
 use crate::{BLOCK, blocks, contents, random_bytes, seeded, to_vec};
 
-/// Runs `work` on a thread for which `call` fails with `errno`: always, or if `flag` is set in its
-/// third argument.
+/// Runs `work` on a thread for which a call is [refused](refuse).
 fn refusing<T: Send>(
     call: i64,
     flag: Option<i32>,
     errno: i32,
     work: impl Send + FnOnce() -> T,
 ) -> T {
-    let op = |code: u32, k, jf| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let load = |offset| op(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset, 0);
-    let mut filter = [
-        load(0),
-        op(libc::BPF_JMP | libc::BPF_JEQ, call as u32, 3),
-        load(32),
-        op(libc::BPF_JMP | libc::BPF_JSET, flag.unwrap_or(0) as u32, flag.is_some().into()),
-        op(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
-        op(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
     let confined = move || {
-        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-        let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
-        // SAFETY: the program outlives the calls, which affect this thread alone.
-        unsafe {
-            assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64), 0);
-            assert_eq!(libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program), 0);
-        }
+        refuse(call, flag, errno);
         work()
     };
     thread::scope(|scope| scope.spawn(confined).join().unwrap())
@@ -166,21 +150,17 @@ fn a_full_disk_is_an_error_that_passes() {
 }
 
 #[test]
-fn a_failed_sync_stops_the_file_and_its_mappings() {
-    for call in [libc::SYS_fdatasync, libc::SYS_msync] {
-        let dir = tempdir().unwrap();
-        let file = OsFileSystem.open(&dir.path().join("log"), Open::CreateNew).unwrap();
-        file.write_at(0, b"data").unwrap();
-        let mapping = file.map(4, MapKind::PageCache).unwrap();
-        let both = || file.sync().and_then(|()| mapping.persist(0, 4));
-        assert!(refusing(call, None, libc::EIO, both).is_err());
-        for result in [file.sync(), mapping.persist(0, 4), file.write_at(0, b"x"), file.allocate(9)]
-        {
-            let message = result.unwrap_err().to_string();
-            assert!(message.ends_with("an earlier sync failed (Input/output error)"), "{message}");
-        }
-        file.read_at(0, &mut [0; 4]).unwrap();
+fn a_failed_sync_stops_the_file() {
+    let dir = tempdir().unwrap();
+    let file = OsFileSystem.open(&dir.path().join("log"), Open::CreateNew).unwrap();
+    file.write_at(0, b"data").unwrap();
+    let error = refusing(libc::SYS_fdatasync, None, libc::EIO, || file.sync()).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+    for result in [file.sync(), file.write_at(0, b"x"), file.allocate(9)] {
+        let message = result.unwrap_err().to_string();
+        assert!(message.ends_with("an earlier sync failed (Input/output error)"), "{message}");
     }
+    file.read_at(0, &mut [0; 4]).unwrap();
 }
 
 #[test]

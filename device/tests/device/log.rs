@@ -3,7 +3,7 @@
 use tercet_device::log::{self, HEADER_SIZE, Header};
 use tercet_device::{MapKind, Memory, Region};
 
-use crate::{map, random_bytes, seeded, simulated};
+use crate::{map, persist, random_bytes, seeded, simulated};
 
 const SIZE: usize = 32 << 10;
 
@@ -25,7 +25,7 @@ fn recover(space: Region<'_>, lap: u64) -> Vec<Vec<u8>> {
 /// were lost after they were acknowledged, and how many were torn behind a whole header.
 fn crash_while_appending(kind: MapKind, barriers: bool) -> (usize, usize) {
     let mut rng = seeded(12);
-    let (fs, _) = simulated(12, SIZE);
+    let (fs, file) = simulated(12, SIZE);
     let mapping = map(&fs, kind);
     let (mut lost, mut torn) = (0, 0);
     for lap in 0..40 {
@@ -45,8 +45,10 @@ fn crash_while_appending(kind: MapKind, barriers: bool) -> (usize, usize) {
                 found.len() == stamp && header == Some(Header { stamp: stamp as u64, len }),
             );
 
-            if barriers {
-                mapping.persist(at, HEADER_SIZE + len).unwrap();
+            match kind {
+                _ if !barriers => {}
+                MapKind::PageCache => file.sync().unwrap(),
+                _ => persist(&mapping, at, HEADER_SIZE + len),
             }
             at += (HEADER_SIZE + len).next_multiple_of(8);
         }

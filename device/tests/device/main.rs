@@ -8,6 +8,7 @@ mod environment;
 mod log;
 mod memory;
 mod overlay;
+mod seccomp;
 mod twin;
 
 use std::path::Path;
@@ -16,6 +17,11 @@ use tercet_device::sim::SimFileSystem;
 use tercet_device::{File, FileSystem, MapKind, Mapping, Memory, Open, Region, Transfer};
 
 const BLOCK: usize = 4096;
+
+fn persist(mapping: &Mapping, offset: usize, len: usize) {
+    mapping.flush(offset, len);
+    mapping.fence();
+}
 
 fn seeded(seed: u64) -> fastrand::Rng {
     println!("seed {seed}");

@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tercet_device::{Error, Memory, PmemMode, Region, ZeroedArray};
+use tercet_device::{Error, Memory, Region, ZeroedArray};
 
 use crate::{random_bytes, seeded, to_vec};
 
@@ -130,15 +130,9 @@ fn an_error_is_one_line_whatever_the_path() {
         let cause = io::Error::from_raw_os_error(libc::ENOSPC);
         Error::new("write", Path::new(OsStr::from_bytes(path)), cause).to_string()
     };
-    assert_eq!(full(b"/x/pages"), "cannot write /x/pages: No space left on device");
+    assert_eq!(full(b"/x/pages"), r#"cannot write "/x/pages": No space left on device"#);
     assert_eq!(
-        full(b"/caf\xc3\xa9's\n\x1b[2J\xff"),
-        r"cannot write /café's\n\u{1b}[2J\xff: No space left on device"
+        full(b"/caf\xc3\xa9's\n\x1b[2J\xff\xe2\x80\xae\xe2\x80\xa8"),
+        r#"cannot write "/café's\n\u{1b}[2J\xFF\u{202e}\u{2028}": No space left on device"#
     );
-}
-
-#[test]
-fn modes_display_as_users_type_them() {
-    let modes = [PmemMode::Auto, PmemMode::Dax, PmemMode::Volatile, PmemMode::Emulated];
-    assert_eq!(modes.map(|mode| mode.to_string()), ["auto", "dax", "volatile", "emulated"]);
 }

@@ -11,7 +11,7 @@ use tercet_device::{
     FileSystem, IoMode, LockKind, MapKind, Memory, Open, PmemMode, Region, map_pmem,
 };
 
-use crate::{BLOCK, blocks, contents, map, simulated};
+use crate::{BLOCK, blocks, contents, map, persist, simulated};
 
 fn outcomes<T: Ord>(fs: &SimFileSystem, look: impl Fn(&SimFileSystem) -> T) -> BTreeSet<T> {
     (0..300).map(|_| look(&fs.crash())).collect()
@@ -45,10 +45,8 @@ fn unsynced_sectors_are_kept_or_lost_whole_and_independently() {
     mapping.flush(0, BLOCK);
     mapping.fence();
     assert_eq!(bytes_at(&fs, [0, 511, 512]), each_way);
-    mapping.persist(0, 1024).unwrap();
-    assert_eq!(bytes_at(&fs, [0, 512, BLOCK]), [[1, 1, 0], [1, 1, 1]]);
     file.sync().unwrap();
-    assert_eq!(bytes_at(&fs, [BLOCK]), [[1]]);
+    assert_eq!(bytes_at(&fs, [0, 512, BLOCK]), [[1, 1, 1]]);
 }
 
 #[test]
@@ -79,8 +77,7 @@ fn a_word_is_durable_only_once_the_same_thread_has_flushed_and_fenced_it() {
 fn a_late_fence_does_not_undo_what_became_durable_meanwhile() {
     let (fs, file) = simulated(3, BLOCK);
     let mapping = map(&fs, MapKind::Dax);
-    let barriers: [&(dyn Fn() + Sync); 2] =
-        [&|| mapping.persist(0, 1).unwrap(), &|| file.sync().unwrap()];
+    let barriers: [&(dyn Fn() + Sync); 2] = [&|| persist(&mapping, 0, 1), &|| file.sync().unwrap()];
     for (value, barrier) in (2_u8..).zip(barriers) {
         mapping.region().store(0, &1_u8);
         mapping.flush(0, 1);
@@ -96,7 +93,7 @@ fn a_volatile_mapping_is_stale_or_garbage_whatever_the_barriers() {
     let (fs, _) = simulated(4, BLOCK);
     let mapping = map(&fs, MapKind::Volatile);
     mapping.region().fill(1);
-    mapping.persist(0, BLOCK).unwrap();
+    persist(&mapping, 0, BLOCK);
     let found = bytes_at(&fs, [0]);
     assert!(found.contains(&[0]) && found.len() > 10, "{found:?}");
 }
@@ -111,9 +108,6 @@ fn an_unsynced_length_is_any_that_the_file_had() {
     assert_eq!(lens(), [10, 21, 100, 9000].into());
     file.sync().unwrap();
     assert_eq!(lens(), [21].into());
-    file.allocate(9000).unwrap();
-    map(&fs, MapKind::PageCache).persist(0, 5000).unwrap();
-    assert_eq!(lens(), [5000, 9000].into());
 }
 
 #[test]
@@ -181,7 +175,7 @@ fn a_kill_shows_everything_and_makes_nothing_durable() {
     assert_eq!(outcomes(&next, |fs| fs.list(Path::new("/")).unwrap().len()), [1, 2].into());
     map(&next, MapKind::Dax).fence();
     assert_eq!(bytes_at(&next, [0, 8]), [[0, 0], [0, 1], [1, 0], [1, 1]]);
-    map(&next, MapKind::Dax).persist(0, 16).unwrap();
+    persist(&map(&next, MapKind::Dax), 0, 16);
     assert_eq!(bytes_at(&next, [0, 8]), [[1, 1]]);
 }
 
@@ -256,10 +250,10 @@ fn a_full_disk_refuses_growth_until_space_is_freed() {
 fn a_failed_sync_drops_the_data_and_sticks() {
     for mapped in [false, true] {
         let (fs, file) = simulated(11, BLOCK);
-        let mapping = mapped.then(|| file.map(BLOCK, MapKind::PageCache).unwrap());
+        let _mapping = mapped.then(|| file.map(BLOCK, MapKind::PageCache).unwrap());
         file.write_at(0, &[1]).unwrap();
         fs.fail_at(fs.events());
-        assert!(mapping.as_ref().map_or_else(|| file.sync(), |it| it.persist(0, 1)).is_err());
+        assert!(file.sync().is_err());
         assert!(file.sync().is_err() && file.write_at(0, &[2]).is_err());
         fs.open(Path::new("/f"), Open::Existing).unwrap().sync().unwrap();
         assert_eq!(bytes_at(&fs, [0]), [[0]]);
@@ -276,7 +270,7 @@ fn a_fault_skips_fences_strikes_once_and_leaves_any_part_of_a_batch() {
         fs.fail_at(fs.events());
         map(&fs, MapKind::Dax).fence();
         let error = file.write_batch(&blocks(&memory)).unwrap_err();
-        assert_eq!(error.to_string(), "cannot write /f: Input/output error");
+        assert_eq!(error.to_string(), r#"cannot write "/f": Input/output error"#);
         let bytes = contents(&fs, "/f");
         file.write_batch(&blocks(&memory)).unwrap();
         [bytes[0], bytes[BLOCK]]
@@ -296,7 +290,7 @@ fn large_files_take_thousands_of_barriers_from_many_threads() {
     let work = |first: usize| {
         for index in (first..SIZE / STRIDE).step_by(4) {
             mapping.region().store(index * 8, &index);
-            mapping.persist(index * 8, 8).unwrap();
+            persist(&mapping, index * 8, 8);
             pages.write_at((index * STRIDE) as u64, &index.to_ne_bytes()).unwrap();
             pages.sync().unwrap();
         }

@@ -7,6 +7,7 @@
 mod table;
 
 use std::ops::Bound;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
@@ -20,6 +21,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub(crate) use self::table::{Identity, Lineage, TableId, TableVersion, Tables};
 use crate::Index;
 use crate::scan::for_each_row;
+use crate::time::Time;
 
 /// A value in the catalog; the table's name follows. The key is its id, big-endian.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -30,19 +32,23 @@ struct Description {
     root: U32,
 }
 
+const _: () = assert!(size_of::<Description>() == 6);
+
 /// A claim on a table's next version, which nobody sees while it is filled. Unless it has been
 /// [listed](Catalog::list_draft), its pages are freed once this is dropped.
-pub(crate) struct Draft(Arc<TableId>);
+pub(crate) struct Draft(Weak<TableVersion>);
 
-/// A version that no new call can reach.
-struct Unlisted {
-    version: Arc<TableVersion>,
-    draft: Weak<TableId>,
-}
+// As for the database, which a panic leaves whole or else stopped.
+impl UnwindSafe for Draft {}
+impl RefUnwindSafe for Draft {}
 
-impl Unlisted {
-    fn is_draft(&self) -> bool {
-        self.draft.strong_count() > 0
+impl Draft {
+    pub(crate) fn version(&self) -> crate::Result<Arc<TableVersion>> {
+        self.0.upgrade().ok_or(crate::Error::Closed)
+    }
+
+    fn claims(version: &Arc<TableVersion>) -> bool {
+        Arc::weak_count(version) > 0
     }
 }
 
@@ -53,7 +59,8 @@ pub(crate) struct Catalog {
     /// Replaced whole on each change, so that finding a table writes no shared cache line.
     tables: ArcSwap<Tables>,
     next_id: AtomicU64,
-    unlisted: Mutex<Vec<Unlisted>>,
+    /// The versions that no new call can reach: drafts, and those that are being freed.
+    unlisted: Mutex<Vec<Arc<TableVersion>>>,
     /// How many versions were too damaged to be freed, and have left pages that nothing refers to.
     pub(crate) losses: AtomicU64,
     /// Locked from looking a table or an id up until the change to it has been made.
@@ -82,7 +89,7 @@ impl Catalog {
             };
             let table = TableVersion::new(id, name, index, index.open(pages, root)?);
             if fixed.dropped != 0 {
-                table.end_at(0);
+                table.end_at(Time::ZERO);
             }
             tables.add(&Arc::new(table));
             Ok(true)
@@ -158,7 +165,7 @@ impl Catalog {
         &self,
         step: &Step<'_>,
         table: &TableVersion,
-        time: u64,
+        time: Time,
     ) -> Result<()> {
         table.end_at(time);
         self.store(step, table)
@@ -173,20 +180,11 @@ impl Catalog {
     ) -> Result<Draft> {
         let mut version = self.new_version(step, self.next_id(), &table.name, table.index, seed)?;
         version.lineage = table.lineage;
-        self.mark_dropped(step, &version, 0)?;
-        let draft = Draft(Arc::new(version.id));
-        self.unlisted
-            .lock()
-            .push(Unlisted { version: Arc::new(version), draft: Arc::downgrade(&draft.0) });
+        self.mark_dropped(step, &version, Time::ZERO)?;
+        let version = Arc::new(version);
+        let draft = Draft(Arc::downgrade(&version));
+        self.unlisted.lock().push(version);
         Ok(draft)
-    }
-
-    /// The version that a draft stands for, until it is listed.
-    pub(crate) fn version_of(&self, draft: &Draft) -> Result<Arc<TableVersion>> {
-        let unlisted = self.unlisted.lock();
-        let found = unlisted.iter().find(|unlisted| unlisted.version.id == *draft.0);
-        (found.map(|found| Arc::clone(&found.version)))
-            .ok_or(Error::Exhausted("the table's new version has been put in place already"))
     }
 
     /// Puts a draft among the tables, and has `hand_over` make it the current version.
@@ -197,14 +195,14 @@ impl Catalog {
     ) -> T {
         // Until it exists, the version would look like one to free.
         let mut unlisted = self.unlisted.lock();
-        unlisted.retain(|unlisted| unlisted.version.id != version.id);
+        unlisted.retain(|unlisted| unlisted.id != version.id);
         self.change_tables(|tables| tables.add(version));
         hand_over()
     }
 
     /// Frees some pages of a version that had ended by the time `oldest_view`, and tells whether
     /// there is more to do just now.
-    pub(crate) fn reclaim(&self, oldest_view: u64) -> Result<bool> {
+    pub(crate) fn reclaim(&self, oldest_view: Time) -> Result<bool> {
         if !self.has_garbage_at(oldest_view) {
             return Ok(false);
         }
@@ -214,12 +212,10 @@ impl Catalog {
         let unseen: Vec<_> = self.tables().versions().filter(is_unseen).cloned().collect();
         for version in unseen {
             self.change_tables(|tables| tables.remove(&version));
-            unlisted.push(Unlisted { version, draft: Weak::new() });
+            unlisted.push(version);
         }
-        // A call that found the version before it was removed holds a reference until it returns.
-        let is_unused = |unlisted: &mut Unlisted| {
-            !unlisted.is_draft() && Arc::get_mut(&mut unlisted.version).is_some()
-        };
+        // A draft holds a reference, and so does a call that found the version before it was removed.
+        let is_unused = |version: &mut Arc<_>| Arc::get_mut(version).is_some();
         let Some(unused) = unlisted.iter_mut().position(is_unused) else { return Ok(false) };
         let free_some = |table: &TableVersion| {
             let more = table.method.dismantle(&step).or_else(|error| match error {
@@ -235,16 +231,16 @@ impl Catalog {
             }
             Ok(more)
         };
-        if !self.pages.stop_on_error(free_some(&unlisted[unused].version))? {
+        if !self.pages.stop_on_error(free_some(&unlisted[unused]))? {
             unlisted.swap_remove(unused);
         }
         Ok(true)
     }
 
     /// Whether a version that had ended by `time`, or a draft that was given up, still has pages.
-    pub(crate) fn has_garbage_at(&self, time: u64) -> bool {
+    pub(crate) fn has_garbage_at(&self, time: Time) -> bool {
         let unlisted = self.unlisted.lock();
-        unlisted.iter().any(|unlisted| !unlisted.is_draft())
+        unlisted.iter().any(|version| !Draft::claims(version))
             || self.tables().versions().any(|version| !version.exists_at(time))
     }
 

@@ -10,9 +10,10 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 use tercet_access::AccessMethod;
-use tercet_device::sync::{AtomicBool, AtomicU64};
+use tercet_device::sync::AtomicBool;
 
 use crate::compact::Mirror;
+use crate::time::{AtomicTime, Time};
 use crate::{Error, Index, Result};
 
 /// A version's name in the log and in the history. No id is used twice.
@@ -40,7 +41,7 @@ impl Identity {
     pub(crate) fn find_at<'a>(
         &self,
         tables: &'a Tables,
-        time: u64,
+        time: Time,
     ) -> Result<&'a Arc<TableVersion>> {
         tables.at(self.lineage, time).ok_or_else(|| self.missing(tables))
     }
@@ -60,17 +61,12 @@ pub(crate) struct TableVersion {
     pub(crate) index: Index,
     pub(crate) method: Box<dyn AccessMethod>,
     pub(crate) mirror: Mirror,
-    /// The time of the commit that dropped or replaced it; `NEVER` while it exists.
-    ended_at: AtomicU64,
+    /// The time of the commit that dropped or replaced it; never while it exists.
+    ended_at: AtomicTime,
     has_successor: AtomicBool,
 }
 
-const NEVER: u64 = u64::MAX;
-
 impl TableVersion {
-    /// A time after every commit.
-    pub(crate) const NOW: u64 = NEVER - 1;
-
     pub(super) fn new(
         id: TableId,
         name: &str,
@@ -84,20 +80,20 @@ impl TableVersion {
             index,
             method,
             mirror: Mirror::default(),
-            ended_at: AtomicU64::new(NEVER),
+            ended_at: AtomicTime::new(Time::NEVER),
             has_successor: AtomicBool::new(false),
         }
     }
 
     /// Whether the version had not ended at `time`.
     #[inline]
-    pub(crate) fn exists_at(&self, time: u64) -> bool {
+    pub(crate) fn exists_at(&self, time: Time) -> bool {
         time < self.ended_at.load(Acquire)
     }
 
     #[inline]
     pub(crate) fn exists(&self) -> bool {
-        self.exists_at(Self::NOW)
+        self.exists_at(Time::NOW)
     }
 
     /// The error for a call that comes after the version has ended. After a conflict it can start over.
@@ -113,13 +109,13 @@ impl TableVersion {
         Identity { lineage: self.lineage, name: self.name.clone() }
     }
 
-    pub(super) fn end_at(&self, time: u64) {
+    pub(super) fn end_at(&self, time: Time) {
         self.ended_at.store(time, Release);
     }
 
     /// Makes `next`, which is among the tables already, the table's version from `time` on.
-    pub(crate) fn hand_over(&self, next: &Self, time: u64) {
-        next.end_at(NEVER);
+    pub(crate) fn hand_over(&self, next: &Self, time: Time) {
+        next.end_at(Time::NEVER);
         self.has_successor.store(true, Relaxed);
         self.end_at(time);
     }
@@ -131,14 +127,14 @@ pub(crate) struct Tables(FxHashMap<Lineage, SmallVec<[Arc<TableVersion>; 1]>>);
 
 impl Tables {
     #[inline(always)]
-    pub(crate) fn at(&self, lineage: Lineage, time: u64) -> Option<&Arc<TableVersion>> {
+    pub(crate) fn at(&self, lineage: Lineage, time: Time) -> Option<&Arc<TableVersion>> {
         self.0.get(&lineage)?.iter().find(|version| version.exists_at(time))
     }
 
     /// The table that the log calls `id`, during recovery, when each has a single version.
     #[inline]
     pub(crate) fn logged_as(&self, id: TableId) -> Option<&TableVersion> {
-        self.at(Lineage(id), TableVersion::NOW).map(Arc::as_ref)
+        self.at(Lineage(id), Time::NOW).map(Arc::as_ref)
     }
 
     /// The newest version of each table that exists.

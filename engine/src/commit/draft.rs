@@ -3,8 +3,6 @@
 //! None of this is logged. Nothing depends on a draft until it takes over, and that is an unlogged
 //! commit: any logged one after it first waits for a checkpoint.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use smallvec::SmallVec;
 use tercet_access::{MAX_BATCH, Rows};
 use tercet_bufmgr::{Backoff, Change, Step};
@@ -14,8 +12,9 @@ use super::{Write, change_by, install_all, prefetch};
 use crate::Result;
 use crate::catalog::{Draft, Identity, TableVersion};
 use crate::engine::Engine;
-use crate::history::Commit;
+use crate::history::Footprint;
 use crate::record::Action;
+use crate::time::Time;
 
 impl Engine {
     /// Begins an empty next version of `table`. A hash index gets a new seed, so that it is not filled
@@ -38,7 +37,9 @@ impl Engine {
         let places = if table.index.is_ordered() { 1 } else { writes.len() };
         self.pages.reserve(change_by(&writes, places))?;
         prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
-        Ok(self.pages.stop_on_error(install_all(&self.catalog, step, &writes, 0).map(drop))?)
+        Ok(self
+            .pages
+            .stop_on_error(install_all(&self.catalog, step, &writes, Time::ZERO).map(drop))?)
     }
 
     /// Makes a draft its table's version, provided that `permit` agrees while no commit is under way.
@@ -50,22 +51,22 @@ impl Engine {
     ) -> Result<()> {
         // Logged commits that wait for the last handover's checkpoint go first, or they might never.
         let mut backoff = Backoff::default();
-        while self.awaiting_unlogged.load(SeqCst) > 0 {
+        while self.unlogged.has_waiters() {
             backoff.wait();
         }
         let _yielded = self.priority.give_way();
         let (catalog, all) = (&self.catalog, StripeSet::all());
         let _changing = catalog.changing.lock();
-        let (tables, new) = (catalog.tables(), catalog.version_of(draft)?);
-        let old = table.find_at(&tables, TableVersion::NOW)?;
+        let (tables, new) = (catalog.tables(), draft.version()?);
+        let old = table.find_at(&tables, Time::NOW)?;
         let step = self.pages.step()?;
         let _locked = self.stripes.lock(&all);
         self.pages.check_running()?;
         permit(old)?;
 
-        self.unlogged_epoch.store(step.epoch(), SeqCst);
+        self.unlogged.note_commit(step.epoch());
         let flight = catalog.list_draft(&new, || {
-            let no_keys = Commit::new(true, 0);
+            let no_keys = Footprint::new(true, 0);
             self.history
                 .publish(self.history.lock(), no_keys, None, |time| old.hand_over(&new, time))
         });

@@ -8,6 +8,7 @@ use super::Write;
 use crate::catalog::Catalog;
 use crate::record::Action;
 use crate::scan::for_each_row;
+use crate::time::Time;
 
 /// Installs `writes` in their order, and gives what the last found, if it is a patch.
 #[inline]
@@ -15,7 +16,7 @@ pub(super) fn install_all(
     catalog: &Catalog,
     step: &Step<'_>,
     writes: &[Write<'_>],
-    time: u64,
+    time: Time,
 ) -> tercet_bufmgr::Result<Patched> {
     let (mut patched, mut mirrored) = (Patched::Done, None);
     for (number, batch) in writes.chunks(MAX_BATCH).enumerate() {
@@ -72,7 +73,7 @@ pub(crate) fn install(
     catalog: &Catalog,
     step: &Step<'_>,
     write: Write<'_>,
-    time: u64,
+    time: Time,
 ) -> tercet_bufmgr::Result<Patched> {
     let method = &*write.table.method;
     match write.action {

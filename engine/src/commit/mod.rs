@@ -11,8 +11,6 @@ mod priority;
 mod publish;
 mod stripes;
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-
 use tercet_access::Patched;
 
 use self::install::{change_by, install_all};
@@ -26,6 +24,8 @@ use crate::history::{Flight, Viewpoint};
 use crate::log::Spill;
 use crate::record::Action;
 use crate::scratch::Scratch;
+use crate::span::Value;
+use crate::time::Time;
 use crate::transaction::ReadSet;
 use crate::{Durability, Error, Result};
 
@@ -51,7 +51,7 @@ impl<'a> Condition<'a> {
         if let Self::Unchanged(view, _) = self { Some(view) } else { None }
     }
 
-    fn value_read(self, table: TableId, key: &[u8]) -> Option<Option<&'a [u8]>> {
+    fn value_read(self, table: TableId, key: &[u8]) -> Option<Value<'a>> {
         if let Self::Unchanged(_, reads) = self { reads.value_of(table, key) } else { None }
     }
 }
@@ -92,6 +92,13 @@ struct Prepared<'a> {
 }
 
 impl Prepared<'_> {
+    /// Whether it changes a single key, and comes from no view.
+    #[inline]
+    fn is_one_key(&self) -> bool {
+        matches!(self.writes, [write] if write.action.key().is_some())
+            && self.condition.view().is_none()
+    }
+
     fn payload(&self) -> Option<&[u8]> {
         self.spill.as_ref().map(Spill::pointer).or(self.record)
     }
@@ -107,9 +114,7 @@ impl Engine {
         condition: Condition<'_>,
     ) -> Result<Patched> {
         self.check_writable()?;
-        // A logged commit that waits for the unlogged ones to be checkpointed must not be overtaken
-        // by ever more of them.
-        if durability == Durability::Unlogged && self.awaiting_unlogged.load(Relaxed) > 0 {
+        if durability == Durability::Unlogged && self.unlogged.has_waiters() {
             durability = Durability::Buffered;
         }
         let stripes = StripeSet::of(writes);
@@ -160,12 +165,11 @@ impl Engine {
         let locked = self.stripes.lock(&commit.stripes);
         self.check_preconditions(commit)?;
         self.pages.reserve(change_by(commit.writes, commit.writes.len()))?;
-        if commit.record.is_some() && self.has_unlogged_commits() {
+        if commit.record.is_some() && self.unlogged.has_commits() {
             return Err(Halt::Retry(Obstacle::UnloggedCommits));
         }
 
-        let is_one_key = matches!((commit.writes, commit.condition.view()), ([write], None) if write.action.key().is_some());
-        let unpublished = is_one_key.then(|| self.history.begin_unpublished()).flatten();
+        let unpublished = commit.is_one_key().then(|| self.history.begin_unpublished()).flatten();
         let news = unpublished.is_none().then(|| self.describe(commit)).transpose()?;
 
         let will_sync = commit.durability == Durability::Sync;
@@ -179,13 +183,11 @@ impl Engine {
         commit.spill.iter_mut().for_each(Spill::keep);
         match sequence {
             Some(sequence) if will_sync => self.log.make_durable(sequence)?,
-            None if self.unlogged_epoch.load(Relaxed) != step.epoch() => {
-                self.unlogged_epoch.store(step.epoch(), SeqCst)
-            }
-            _ => {}
+            Some(_) => {}
+            None => self.unlogged.note_commit(step.epoch()),
         }
 
-        let time = flight.as_ref().map_or(0, Flight::time);
+        let time = flight.as_ref().map_or(Time::ZERO, Flight::time);
         let patched =
             install_all(&self.catalog, &step, commit.writes, time).inspect_err(|error| {
                 self.pages.stop(error);

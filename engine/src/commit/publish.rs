@@ -5,15 +5,16 @@ use tercet_access::Part;
 use super::stripes::Locked;
 use super::{Condition, Halt, Obstacle, Prepared, Write};
 use crate::engine::Engine;
-use crate::history::{Commit, Flight};
+use crate::history::{Flight, Footprint};
 use crate::record::Action;
 use crate::scan::for_each_row;
 use crate::scratch::Scratch;
+use crate::span::KeyRef;
 use crate::{Error, Result};
 
 /// A commit, as it will be published.
 pub(super) struct News {
-    commit: Commit,
+    footprint: Footprint,
     /// Whether it was made with other views in mind.
     for_views: bool,
 }
@@ -24,18 +25,19 @@ impl Engine {
         let own_views = usize::from(commit.condition.view().is_some());
         let for_views = commit.has_met_view || self.history.open_views() > own_views;
         let with_images = if for_views { self.collect(commit, true)? } else { None };
-        let commit = match with_images {
-            Some(commit) => commit,
+        let footprint = match with_images {
+            Some(footprint) => footprint,
             None => self.collect(commit, false)?.unwrap_or_default(),
         };
-        Ok(News { commit, for_views })
+        Ok(News { footprint, for_views })
     }
 
     /// The keys that a commit changes; none if they are wanted with before-images that do not fit.
-    fn collect(&self, prepared: &Prepared<'_>, with_images: bool) -> Result<Option<Commit>> {
-        let &Prepared { writes, condition, .. } = prepared;
-        let (mut commit, mut value) = (Commit::new(with_images, writes.len()), <Scratch>::take());
-        let fits = |commit: &Commit| !with_images || commit.size() <= self.history.limit();
+    fn collect(&self, commit: &Prepared<'_>, with_images: bool) -> Result<Option<Footprint>> {
+        let &Prepared { writes, condition, .. } = commit;
+        let (mut footprint, mut value) =
+            (Footprint::new(with_images, writes.len()), <Scratch>::take());
+        let fits = |footprint: &Footprint| !with_images || footprint.size() <= self.history.limit();
         for &Write { table, action } in writes {
             let method = &*table.method;
             if let Some(key) = action.key() {
@@ -45,22 +47,22 @@ impl Engine {
                     Some(Some(read)) => read,
                     Some(None) => method.get(key, Part::ALL, &mut value)?.map(|_| &value[..]),
                 };
-                commit.add(table.id, (method.rank(key), key), image);
+                footprint.add(table.id, KeyRef::new(table, key), image);
             } else {
-                commit.sweep(table.id);
+                footprint.sweep(table.id);
             }
             if let (Action::DeleteRange { lower, upper }, true) = (action, with_images) {
                 for_each_row(method, lower, upper, |key, value| {
-                    commit.add(table.id, (method.rank(key), key), Some(value));
-                    Ok(fits(&commit))
+                    footprint.add(table.id, KeyRef::new(table, key), Some(value));
+                    Ok(fits(&footprint))
                 })?;
             }
-            if !fits(&commit) {
+            if !fits(&footprint) {
                 return Ok(None);
             }
         }
-        commit.sort();
-        Ok(Some(commit))
+        footprint.sort();
+        Ok(Some(footprint))
     }
 
     /// Validates a commit and gives it its time, as one act.
@@ -88,6 +90,6 @@ impl Engine {
         }
         Ok(self
             .history
-            .publish(past, news.commit, condition.view(), |time| locked.mark_in_flight(time)))
+            .publish(past, news.footprint, condition.view(), |time| locked.mark_in_flight(time)))
     }
 }

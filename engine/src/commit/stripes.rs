@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Write;
 use crate::catalog::TableId;
+use crate::time::Time;
 
 const COUNT: usize = 1 << 14;
 
@@ -75,8 +76,8 @@ impl Default for Stripes {
 impl Stripes {
     /// The time of the last published commit to a key of this stripe.
     #[inline]
-    pub(crate) fn time(&self, stripe: Stripe) -> u64 {
-        self.word(stripe).load(Acquire) >> TIME_SHIFT
+    pub(crate) fn time(&self, stripe: Stripe) -> Time {
+        Time(self.word(stripe).load(Acquire) >> TIME_SHIFT)
     }
 
     /// Whether that commit is not wholly on the pages.
@@ -124,8 +125,8 @@ pub(crate) struct Locked<'a> {
 }
 
 impl Locked<'_> {
-    pub(crate) fn mark_in_flight(&self, time: u64) {
-        self.update(|_| time << TIME_SHIFT | IN_FLIGHT | LOCKED);
+    pub(crate) fn mark_in_flight(&self, time: Time) {
+        self.update(|_| time.0 << TIME_SHIFT | IN_FLIGHT | LOCKED);
     }
 
     pub(crate) fn mark_landed(&self) {

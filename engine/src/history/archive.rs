@@ -8,14 +8,15 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::Registration;
-use super::commit::Commit;
+use super::footprint::Footprint;
+use super::past::Registration;
 use crate::catalog::TableId;
-use crate::span::{Key, Span};
+use crate::span::{Key, KeyRef, Span, Value};
+use crate::time::Time;
 
 /// A key's value before the commit at `time`; none if it was absent.
 struct Image {
-    time: u64,
+    time: Time,
     value: Option<Box<[u8]>>,
 }
 
@@ -26,7 +27,7 @@ type Images = SmallVec<[Image; 1]>;
 pub(super) struct Archive {
     tables: FxHashMap<TableId, BTreeMap<Key, Images>>,
     /// The time of the last commit that has an image here.
-    pub(super) newest: u64,
+    pub(super) newest: Time,
     /// The bytes of memory in use, as near as can be told.
     pub(super) size: usize,
     /// The size after the last pruning.
@@ -35,18 +36,18 @@ pub(super) struct Archive {
 
 impl Archive {
     /// Keeps those images of `commit`, which is later than all before it, that one of `views` needs.
-    pub(super) fn add(&mut self, commit: &Commit, views: &[Registration]) {
+    pub(super) fn add(&mut self, commit: &Footprint, views: &[Registration]) {
         for entry in commit.entries() {
-            let (rank, bytes) = commit.key(entry);
-            let needed = |since| is_needed(views, entry.table, (rank, bytes), since..commit.time);
-            if !needed(0) {
+            let key = commit.key(entry);
+            let needed = |since| is_needed(views, entry.table, key, since..commit.time);
+            if !needed(Time::ZERO) {
                 continue;
             }
-            let key = Key::ranked((rank, bytes));
-            let images = self.tables.entry(entry.table).or_default().entry(key).or_default();
+            let images =
+                self.tables.entry(entry.table).or_default().entry(key.to_key()).or_default();
             if images.last().is_none_or(|last| needed(last.time)) {
                 let image = Image { time: commit.time, value: commit.image(entry).map(Box::from) };
-                self.size += cost(bytes, &image);
+                self.size += cost(key.bytes, &image);
                 self.newest = commit.time;
                 images.push(image);
             }
@@ -57,7 +58,7 @@ impl Archive {
     pub(super) fn prune(&mut self, views: &[Registration]) {
         for (&table, keys) in &mut self.tables {
             keys.retain(|key, images| {
-                let mut since = 0;
+                let mut since = Time::ZERO;
                 images.retain(|image| {
                     let keep = is_needed(views, table, key.borrowed(), since..image.time);
                     since = image.time;
@@ -71,24 +72,24 @@ impl Archive {
     }
 
     /// The value that `key` had at `time`, if it has changed since.
-    pub(super) fn value_at(&self, time: u64, table: TableId, key: &Key) -> Option<Option<&[u8]>> {
+    pub(super) fn value_at(&self, time: Time, table: TableId, key: &Key) -> Option<Value<'_>> {
         first_after(self.tables.get(&table).filter(|_| self.newest > time)?.get(key)?, time)
     }
 
     /// The keys in `span` that have changed since `time`, with the values they had then.
     pub(super) fn values_at<'a>(
         &'a self,
-        time: u64,
+        time: Time,
         table: TableId,
         span: &'a Span,
-    ) -> impl DoubleEndedIterator<Item = (&'a Key, Option<&'a [u8]>)> {
+    ) -> impl DoubleEndedIterator<Item = (&'a Key, Value<'a>)> {
         let keys = self.tables.get(&table).filter(|_| self.newest > time).zip(span.as_range());
         let within = keys.into_iter().flat_map(|(keys, range)| keys.range::<Key, _>(range));
         within.filter_map(move |(key, images)| Some((key, first_after(images, time)?)))
     }
 }
 
-fn first_after(images: &Images, time: u64) -> Option<Option<&[u8]>> {
+fn first_after(images: &Images, time: Time) -> Option<Value<'_>> {
     images.iter().find(|image| image.time > time).map(|image| image.value.as_deref())
 }
 
@@ -96,8 +97,8 @@ fn first_after(images: &Images, time: u64) -> Option<Option<&[u8]>> {
 fn is_needed(
     views: &[Registration],
     table: TableId,
-    key: (u64, &[u8]),
-    times: std::ops::Range<u64>,
+    key: KeyRef<'_>,
+    times: std::ops::Range<Time>,
 ) -> bool {
     let from = &views[views.partition_point(|view| view.time < times.start)..];
     from.iter().take_while(|view| view.time < times.end).any(|view| view.may_read(table, key))

@@ -12,9 +12,9 @@
 //! writes to end.
 
 mod archive;
-mod commit;
+mod footprint;
+mod past;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
@@ -24,9 +24,12 @@ use tercet_bufmgr::Backoff;
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, ThreadLocal, fence};
 
 use self::archive::Archive;
-pub(crate) use self::commit::Commit;
+pub(crate) use self::footprint::Footprint;
+pub(crate) use self::past::Past;
+use self::past::Registration;
 use crate::catalog::{TableId, TableVersion};
-use crate::span::{Key, Span};
+use crate::span::{KeyRef, Span};
+use crate::time::{AtomicTime, Time};
 use crate::{Error, Result};
 
 /// The most commits, and bytes of them, that are searched one by one.
@@ -46,44 +49,17 @@ pub(crate) struct History {
 
 #[derive(Default)]
 struct Clock {
-    now: AtomicU64,
+    now: AtomicTime,
     commits_in_flight: AtomicUsize,
-    expired_before: AtomicU64,
-}
-
-/// What the lock guards.
-#[derive(Default)]
-#[repr(C)]
-pub(crate) struct Past {
-    /// In order of id, and so of time. The first few lie beside the lock.
-    views: SmallVec<[Registration; 4]>,
-    next_view: u64,
-    /// Published, and not yet wholly on the pages.
-    in_flight: Vec<Arc<Commit>>,
-    recent: VecDeque<Arc<Commit>>,
-    recent_size: usize,
-    archive: Archive,
-}
-
-struct Registration {
-    id: u64,
-    time: u64,
-    /// For an iterator, all that it has left to read.
-    scope: Option<Box<(TableId, Span)>>,
-}
-
-impl Registration {
-    fn may_read(&self, table: TableId, key: (u64, &[u8])) -> bool {
-        self.scope.as_deref().is_none_or(|(only, span)| *only == table && span.contains(key))
-    }
+    expired_before: AtomicTime,
 }
 
 /// A view's place in the history, which it must [give up](History::end_view).
 pub(crate) struct Viewpoint {
     id: u64,
-    pub(crate) time: u64,
+    pub(crate) time: Time,
     /// Commits that the view includes, but which were not on the pages yet when it began.
-    awaited: SmallVec<[Arc<Commit>; 2]>,
+    awaited: SmallVec<[Arc<Footprint>; 2]>,
 }
 
 impl Viewpoint {
@@ -91,8 +67,7 @@ impl Viewpoint {
     #[inline]
     pub(crate) fn await_key(&self, table: &TableVersion, key: &[u8]) -> bool {
         self.await_where(|commit| {
-            commit.sweeps(table.id)
-                || commit.find(table.id, (table.method.rank(key), key)).is_some()
+            commit.sweeps(table.id) || commit.find(table.id, KeyRef::new(table, key)).is_some()
         })
     }
 
@@ -102,7 +77,7 @@ impl Viewpoint {
     }
 
     #[inline]
-    fn await_where(&self, matters: impl Fn(&Commit) -> bool) -> bool {
+    fn await_where(&self, matters: impl Fn(&Footprint) -> bool) -> bool {
         self.awaited
             .iter()
             .filter(|commit| commit.installed.get() != Some(&true) && matters(commit))
@@ -132,11 +107,11 @@ impl Drop for Unpublished<'_> {
 /// its keys can no longer be read.
 pub(crate) struct Flight<'a> {
     history: &'a History,
-    commit: Arc<Commit>,
+    commit: Arc<Footprint>,
 }
 
 impl Flight<'_> {
-    pub(crate) fn time(&self) -> u64 {
+    pub(crate) fn time(&self) -> Time {
         self.commit.time
     }
 
@@ -171,7 +146,7 @@ impl History {
 
     /// The time of the last published commit.
     #[inline]
-    pub(crate) fn now(&self) -> u64 {
+    pub(crate) fn now(&self) -> Time {
         self.clock.now.load(Acquire)
     }
 
@@ -186,7 +161,7 @@ impl History {
     }
 
     /// The time of the oldest view that is open or could still begin.
-    pub(crate) fn oldest_view(&self) -> u64 {
+    pub(crate) fn oldest_view(&self) -> Time {
         self.lock().views.first().map_or_else(|| self.now(), |view| view.time)
     }
 
@@ -273,11 +248,11 @@ impl History {
     pub(crate) fn publish(
         &self,
         mut past: MutexGuard<'_, Past>,
-        mut commit: Commit,
+        mut commit: Footprint,
         own_view: Option<&Viewpoint>,
-        announce: impl FnOnce(u64),
+        announce: impl FnOnce(Time),
     ) -> Flight<'_> {
-        commit.time = self.now() + 1;
+        commit.time = self.now().next();
         announce(commit.time);
         let commit = Arc::new(commit);
         own_view.inspect(|view| _ = past.remove(view));
@@ -296,14 +271,14 @@ impl History {
         Flight { history: self, commit }
     }
 
-    fn expire(&self, past: &mut Past, before: u64) {
+    fn expire(&self, past: &mut Past, before: Time) {
         self.clock.expired_before.store(before, SeqCst);
         past.views.retain(|view| view.time >= before);
     }
 
     /// Forgets what no view needs, and keeps to the limit.
     fn tidy(&self, mut past: MutexGuard<'_, Past>) {
-        let oldest = past.views.first().map_or(u64::MAX, |view| view.time);
+        let oldest = past.views.first().map_or(Time::NEVER, |view| view.time);
         let crowded = |past: &Past| {
             past.recent.len() > RECENT_COMMITS
                 || past.recent_size > RECENT_BYTES.min(self.limit / 4)
@@ -339,70 +314,8 @@ impl History {
         while past.size() > aim
             && let Some(oldest) = past.views.first()
         {
-            self.expire(past, oldest.time + 1);
+            self.expire(past, oldest.time.next());
             past.archive.prune(&past.views);
         }
-    }
-}
-
-impl Past {
-    /// The bytes of memory that old versions take.
-    pub(crate) fn size(&self) -> usize {
-        self.recent_size + self.archive.size
-    }
-
-    /// Whether any view is open but `own`.
-    pub(crate) fn has_views_besides(&self, own: Option<&Viewpoint>) -> bool {
-        self.views.iter().any(|view| own.is_none_or(|own| own.id != view.id))
-    }
-
-    /// The value that `key` had at `time`, if it has changed since.
-    pub(crate) fn value_at(&self, time: u64, table: TableId, key: &Key) -> Option<Option<&[u8]>> {
-        self.archive.value_at(time, table, key).or_else(|| {
-            self.since(time).find_map(|commit| {
-                commit.find(table, key.borrowed()).map(|entry| commit.image(entry))
-            })
-        })
-    }
-
-    /// The keys in `span` that the archive knows to have changed since `time`, in order, with the
-    /// values they had then.
-    pub(crate) fn archived_values_at<'a>(
-        &'a self,
-        time: u64,
-        table: TableId,
-        span: &'a Span,
-    ) -> impl DoubleEndedIterator<Item = (&'a Key, Option<&'a [u8]>)> {
-        self.archive.values_at(time, table, span)
-    }
-
-    /// The before-images in `span` of the commits since `time` that are not archived, oldest first.
-    pub(crate) fn recent_images<'a>(
-        &'a self,
-        time: u64,
-        table: TableId,
-        span: &'a Span,
-    ) -> impl Iterator<Item = ((u64, &'a [u8]), Option<&'a [u8]>)> {
-        self.since(time).flat_map(move |commit| {
-            commit
-                .within(table, span)
-                .iter()
-                .map(move |entry| (commit.key(entry), commit.image(entry)))
-        })
-    }
-
-    fn since(&self, time: u64) -> impl Iterator<Item = &Commit> {
-        self.recent
-            .range(self.recent.partition_point(|commit| commit.time <= time)..)
-            .map(Arc::as_ref)
-    }
-
-    fn index_of(&self, view: &Viewpoint) -> std::result::Result<usize, usize> {
-        self.views.binary_search_by_key(&view.id, |view| view.id)
-    }
-
-    /// Tells whether the view was open.
-    fn remove(&mut self, view: &Viewpoint) -> bool {
-        self.index_of(view).map(|index| self.views.remove(index)).is_ok()
     }
 }

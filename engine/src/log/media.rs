@@ -102,6 +102,8 @@ pub(super) struct Revocation {
     pub(super) sequence: zerocopy::little_endian::U32,
 }
 
+const _: () = assert!(size_of::<Revocation>() == 5);
+
 impl Revocation {
     /// No commit's payload begins with this.
     const TAG: u8 = u8::MAX;

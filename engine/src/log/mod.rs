@@ -35,6 +35,10 @@ const MIN_RELEASE: usize = 4 * UNIT;
 /// In the sequencer's word, beside the last sequence number.
 const SEQUENCER_LOCKED: u64 = 1 << 63;
 
+/// A commit's number in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Sequence(u64);
+
 pub(crate) struct Log {
     pub(crate) media: Media,
     pages: Arc<BufferManager>,
@@ -182,7 +186,7 @@ impl Log {
 
     /// Takes back a commit of the current step, if the log can still be written.
     #[cold]
-    pub(crate) fn try_revoke(&self, sequence: u64) {
+    pub(crate) fn try_revoke(&self, Sequence(sequence): Sequence) {
         let revocation = Revocation::of(sequence);
         if let Ok(Some(room)) = self.reserve(size_of::<Revocation>(), false) {
             let _ = self.make_durable(room.append(revocation.as_bytes()));
@@ -190,15 +194,20 @@ impl Log {
     }
 
     /// The last commit that has been appended.
-    pub(crate) fn last(&self) -> u64 {
+    fn last(&self) -> u64 {
         self.sequencer.load(Acquire) & !SEQUENCER_LOCKED
+    }
+
+    /// Makes all commits so far [durable](Self::make_durable).
+    pub(crate) fn flush(&self) -> Result<()> {
+        self.make_durable(Sequence(self.last()))
     }
 
     /// Returns once all commits up to `sequence` are durable. One waiter syncs for all.
     ///
     /// # Errors
     /// If a sync fails. That stops all writing, since the kernel may have dropped the records.
-    pub(crate) fn make_durable(&self, sequence: u64) -> Result<()> {
+    pub(crate) fn make_durable(&self, Sequence(sequence): Sequence) -> Result<()> {
         if self.media.is_pmem() || self.durable.load(Acquire) >= sequence {
             return Ok(());
         }
@@ -297,7 +306,7 @@ impl Log {
 impl Reservation<'_> {
     /// Appends the record that the room was reserved for, and gives its sequence number.
     #[inline]
-    pub(crate) fn append(mut self, payload: &[u8]) -> u64 {
+    pub(crate) fn append(mut self, payload: &[u8]) -> Sequence {
         let (log, extent) = (self.log, &mut *self.extent);
         let (half, is_pmem) = (&log.media.halves[extent.generation.half], log.media.is_pmem());
         let (offset, size) = (extent.next, log.media.record_size(payload.len()));
@@ -331,6 +340,6 @@ impl Reservation<'_> {
             let blocks = extent.next.div_ceil(PMEM_BLOCK_SIZE) - offset.div_ceil(PMEM_BLOCK_SIZE);
             log.pages.count(Counter::PmemBlocksWritten, blocks as u64);
         }
-        sequence
+        Sequence(sequence)
     }
 }

@@ -27,6 +27,8 @@ struct Pointer {
     checksum: U64,
 }
 
+const _: () = assert!(size_of::<Pointer>() == 25);
+
 pub(crate) struct Spills {
     fs: Arc<dyn FileSystem>,
     dir: PathBuf,

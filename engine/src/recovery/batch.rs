@@ -16,6 +16,7 @@ use crate::commit::{Write, install, prefetch};
 use crate::crew::Crew;
 use crate::log::{Position, Replay, Spills};
 use crate::record::Action;
+use crate::time::Time;
 
 /// The most actions that are sorted together. More would not fit the CPU's caches.
 const MAX_ACTIONS: usize = 1 << 15;
@@ -171,7 +172,8 @@ impl Batch {
         self.parts.iter().try_for_each(|part| match (part, order) {
             (Part::Sweep(start), _) => {
                 let tables = catalog.tables();
-                install(catalog, &pages.step()?, self.write(*start, catalog, &tables)?, 0).map(drop)
+                install(catalog, &pages.step()?, self.write(*start, catalog, &tables)?, Time::ZERO)
+                    .map(drop)
             }
             (Part::Keys(places), Order::Logged) => self.install(pages, catalog, places),
             (Part::Keys(places), Order::Sorted(crew)) => {
@@ -200,7 +202,7 @@ impl Batch {
             }
             prefetch(&group)?;
             for &write in &group {
-                install(catalog, &step, write, 0)?;
+                install(catalog, &step, write, Time::ZERO)?;
             }
         }
         Ok(())

@@ -33,7 +33,7 @@ pub(crate) struct State {
     losses: u64,
 }
 
-const _: () = assert!(size_of::<State>() <= tercet_bufmgr::MAX_STATE_LEN);
+const _: () = assert!(size_of::<State>() == 48);
 
 impl State {
     pub(crate) fn new(catalog: &Catalog, log: Position) -> Self {
@@ -85,7 +85,8 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
         crew_for(options),
     )?;
 
-    let pages = BufferManager::start(store, &options.config)?;
+    let config = options.config(store.pmem());
+    let pages = BufferManager::start(store, &config)?;
     let catalog = match state {
         None => Catalog::create(&pages)?,
         Some(state) => {
@@ -121,7 +122,8 @@ fn replay_all(
     options: &Builder,
     dir: &Path,
 ) -> Result<()> {
-    let [mut batch, mut next] = [(); 2].map(|()| Batch::new(replay, options.config.dram));
+    let [mut batch, mut next] =
+        [(); 2].map(|()| Batch::new(replay, options.config(pages.pmem()).dram));
     let crew = crew_for(options);
     // The files have room for the log in its own order. Any other order needs free space to spare.
     let mut spare = options.fs.free_space(dir).unwrap_or(0);

@@ -8,7 +8,7 @@ use tercet_access::{Direction, Rows, Scan};
 use crate::Result;
 use crate::catalog::TableVersion;
 use crate::engine::Engine;
-use crate::span::{Key, Span};
+use crate::span::{Key, KeyRef, Span, Value};
 use crate::transaction::WriteSet;
 use crate::view::View;
 
@@ -52,7 +52,7 @@ pub(super) fn fetch(
         overlay.add_sorted(writes.within(table.id, &overlay.covered()));
     }
     let deleted = own_writes.map_or(&[][..], |writes| writes.deleted(table.id));
-    let is_deleted = |key: (u64, &[u8])| deleted.iter().any(|span| span.contains(key));
+    let is_deleted = |key: KeyRef<'_>| deleted.iter().any(|span| span.contains(key));
     if engine.history.now() > view.point.time {
         let (past, covered) = (engine.history.lock(), overlay.covered());
         let archived = past.archived_values_at(view.point.time, table.id, &covered);
@@ -60,13 +60,13 @@ pub(super) fn fetch(
             archived.map(|(key, value)| (key, value.filter(|_| !is_deleted(key.borrowed())))),
         );
         for (key, value) in past.recent_images(view.point.time, table.id, &covered) {
-            overlay.add(Key::ranked(key), value.filter(|_| !is_deleted(key)));
+            overlay.add(key.to_key(), value.filter(|_| !is_deleted(key)));
         }
     }
     engine.history.check_alive(&view.point)?;
 
     if !overlay.rows.is_empty() || !deleted.is_empty() {
-        let stored = rows.iter().map(|(key, value)| ((table.method.rank(key), key), value));
+        let stored = rows.iter().map(|(key, value)| (KeyRef::new(table, key), value));
         *rows = overlay.merge(stored.filter(|&(key, _)| !is_deleted(key)));
     }
     Ok(overlay.horizon)
@@ -88,15 +88,12 @@ impl Overlay<'_> {
         span
     }
 
-    fn add(&mut self, key: Key, value: Option<&[u8]>) {
+    fn add(&mut self, key: Key, value: Value<'_>) {
         self.rows.entry(key).or_insert_with(|| value.map(<[u8]>::to_vec));
     }
 
     /// Adds rows that come in ascending order. If they are many, the horizon is drawn nearer.
-    fn add_sorted<'r>(
-        &mut self,
-        mut rows: impl DoubleEndedIterator<Item = (&'r Key, Option<&'r [u8]>)>,
-    ) {
+    fn add_sorted<'r>(&mut self, mut rows: impl DoubleEndedIterator<Item = (&'r Key, Value<'r>)>) {
         let (mut count, mut bytes) = (0, 0);
         while let Some((key, value)) = next_of(&mut rows, self.direction) {
             self.add(key.clone(), value);
@@ -109,17 +106,17 @@ impl Overlay<'_> {
     }
 
     /// The rows up to the horizon, from these and from `stored`, which come in the scan's order.
-    fn merge<'r>(&self, stored: impl Iterator<Item = ((u64, &'r [u8]), &'r [u8])>) -> Rows {
+    fn merge<'r>(&self, stored: impl Iterator<Item = (KeyRef<'r>, &'r [u8])>) -> Rows {
         let (covered, mut merged) = (self.covered(), Rows::default());
-        let mut push = |key: (u64, &[u8]), value: Option<&[u8]>| {
+        let mut push = |key: KeyRef<'_>, value: Value<'_>| {
             if let Some(value) = value.filter(|_| covered.contains(key)) {
-                merged.push(key.1, value);
+                merged.push(key.bytes, value);
             }
         };
         let mut own = self.rows.iter().map(|(key, value)| (key.borrowed(), value.as_deref()));
         let mut own = std::iter::from_fn(|| next_of(&mut own, self.direction)).peekable();
         for (key, value) in stored {
-            let comes_first = |&(other, _): &((u64, &[u8]), _)| match self.direction {
+            let comes_first = |&(other, _): &(KeyRef<'_>, _)| match self.direction {
                 Direction::Forward => other < key,
                 Direction::Backward => other > key,
             };

@@ -9,7 +9,8 @@ use crate::catalog::{Lineage, TableId, TableVersion, Tables};
 use crate::commit::{Stripe, Stripes};
 use crate::history::Past;
 use crate::scratch::{empty, reusable};
-use crate::span::{Key, Span};
+use crate::span::{Key, KeyRef, Span, Value};
+use crate::time::Time;
 
 /// The longest value that is remembered.
 const MAX_VALUE_LEN: usize = 1024;
@@ -58,20 +59,14 @@ impl ReadSet {
 
     /// Adds a key, and its whole value or absence if that was read.
     #[inline]
-    pub(super) fn add_key(
-        &mut self,
-        table: &TableVersion,
-        key: &Key,
-        value: Option<Option<&[u8]>>,
-    ) {
+    pub(super) fn add_key(&mut self, table: &TableVersion, key: &Key, value: Option<Value<'_>>) {
         let table = self.add_table(table);
         let (start, stripe) = (self.bytes.len(), Stripe::of(table, &key.bytes));
         self.bytes.extend_from_slice(&key.bytes);
         let bytes = start..self.bytes.len();
 
         let index = u16::try_from(self.keys.len()).ok().filter(|_| start < MAX_BYTES);
-        let is_short =
-            |value: &Option<&[u8]>| value.is_none_or(|value| value.len() <= MAX_VALUE_LEN);
+        let is_short = |value: &Value<'_>| value.is_none_or(|value| value.len() <= MAX_VALUE_LEN);
         let mut seen = Seen::Forgotten;
         if let Some((index, value)) = index.zip(value.filter(is_short)) {
             self.remembered.resize(REMEMBERED, 0);
@@ -84,7 +79,7 @@ impl ReadSet {
 
     /// The value that `key` was read with, if that is remembered.
     #[inline]
-    pub(crate) fn value_of(&self, table: TableId, key: &[u8]) -> Option<Option<&[u8]>> {
+    pub(crate) fn value_of(&self, table: TableId, key: &[u8]) -> Option<Value<'_>> {
         let index = self.remembered.get(Stripe::of(table, key).number() % REMEMBERED)?;
         let read = self.keys.get(usize::from(*index))?;
         match read.seen {
@@ -107,14 +102,15 @@ impl ReadSet {
     }
 
     /// Whether no table that was read as of `time` has been dropped or given a new version.
-    pub(crate) fn versions_exist(&self, tables: &Tables, time: u64) -> bool {
+    pub(crate) fn versions_exist(&self, tables: &Tables, time: Time) -> bool {
         self.tables.iter().all(|&table| tables.at(table, time).is_some_and(|read| read.exists()))
     }
 
     /// Whether a commit after `time` has written to anything that was read.
-    pub(crate) fn has_changed(&self, time: u64, stripes: &Stripes, past: &Past) -> bool {
+    pub(crate) fn has_changed(&self, time: Time, stripes: &Stripes, past: &Past) -> bool {
         let key_has_changed = |read: &ReadKey| {
-            let key = || Key::ranked((read.rank, &self.bytes[read.bytes.clone()]));
+            let key =
+                || KeyRef { rank: read.rank, bytes: &self.bytes[read.bytes.clone()] }.to_key();
             stripes.time(read.stripe) > time && past.value_at(time, read.table, &key()).is_some()
         };
         let span_has_changed = |(table, span): &(TableId, Span)| {

@@ -8,7 +8,8 @@ use crate::catalog::{Identity, TableId, TableVersion, Tables};
 use crate::commit::Write;
 use crate::record::Action;
 use crate::scratch::{empty, reusable};
-use crate::span::{Key, Span};
+use crate::span::{Key, KeyRef, Span, Value};
+use crate::time::Time;
 
 #[derive(Default)]
 pub(crate) struct WriteSet {
@@ -49,7 +50,7 @@ impl WriteSet {
     }
 
     /// The value that the transaction has given `key`, if it has written it.
-    pub(crate) fn get(&self, table: TableId, key: &Key) -> Option<Option<&[u8]>> {
+    pub(crate) fn get(&self, table: TableId, key: &Key) -> Option<Value<'_>> {
         let writes = self.of(table)?;
         let written = writes.keys.get(key).map(|change| self.value_of(change));
         written.or_else(|| writes.deletes(key.borrowed()).then_some(None))
@@ -60,7 +61,7 @@ impl WriteSet {
         &'a self,
         table: TableId,
         span: &'a Span,
-    ) -> impl DoubleEndedIterator<Item = (&'a Key, Option<&'a [u8]>)> {
+    ) -> impl DoubleEndedIterator<Item = (&'a Key, Value<'a>)> {
         let keys = self
             .of(table)
             .zip(span.as_range())
@@ -74,7 +75,7 @@ impl WriteSet {
         self.of(table).map_or(&[], |writes| &writes.deleted)
     }
 
-    pub(super) fn put(&mut self, table: &TableVersion, key: Key, value: Option<&[u8]>) {
+    pub(super) fn put(&mut self, table: &TableVersion, key: Key, value: Value<'_>) {
         let change = value.map_or(Change::Delete, |value| Change::Put {
             value: self.store(value),
             patched: None,
@@ -120,7 +121,7 @@ impl WriteSet {
     pub(super) fn to_writes<'a>(&'a self, tables: &'a Tables) -> Result<Vec<Write<'a>>> {
         let mut all = Vec::with_capacity(self.tables.iter().map(|writes| writes.keys.len()).sum());
         for writes in &self.tables {
-            let table = writes.table.find_at(tables, TableVersion::NOW)?;
+            let table = writes.table.find_at(tables, Time::NOW)?;
             let ranges = writes
                 .deleted
                 .iter()
@@ -146,7 +147,7 @@ impl WriteSet {
         }
     }
 
-    fn value_of(&self, change: &Change) -> Option<&[u8]> {
+    fn value_of(&self, change: &Change) -> Value<'_> {
         match change {
             Change::Delete => None,
             Change::Put { value, .. } => Some(&self.bytes[value.clone()]),
@@ -179,7 +180,7 @@ impl WriteSet {
 }
 
 impl TableWrites {
-    fn deletes(&self, key: (u64, &[u8])) -> bool {
+    fn deletes(&self, key: KeyRef<'_>) -> bool {
         self.deleted.iter().any(|span| span.contains(key))
     }
 }

@@ -222,6 +222,15 @@ fn misfit<E>(table: &Table, problem: Problem) -> Error {
     Error::Encoding { table: table.name().into(), type_name: std::any::type_name::<E>(), problem }
 }
 
+impl<K: Key, V: Encoding> IntoIterator for &TypedTable<K, V> {
+    type Item = Result<(K::Item, V::Item)>;
+    type IntoIter = TypedIter<'static, K, V>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
 impl<K, V> Clone for TypedTable<K, V> {
     fn clone(&self) -> Self {
         Self { table: self.table.clone(), types: PhantomData }

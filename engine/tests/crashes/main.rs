@@ -9,6 +9,7 @@
 
 mod aimed;
 mod client;
+mod inherited;
 mod life;
 mod model;
 mod openings;
@@ -21,9 +22,6 @@ use tercet_device::sim::SimFileSystem;
 
 use crate::aimed::Aim;
 use crate::life::{Coverage, Life};
-
-/// Lives that need a barrier which few lives do. They are only a short cut.
-const RARE_LIVES: [u64; 2] = [1_000_830, 1_001_855];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap())
@@ -74,6 +72,11 @@ fn a_quick_campaign_loses_nothing() {
 #[test]
 fn an_opening_can_be_cut_at_every_event() {
     openings::survive(&SimFileSystem::new(0), 2);
+}
+
+#[test]
+fn a_copy_on_pmem_that_a_killed_process_made_can_become_a_home() {
+    inherited::survive(&SimFileSystem::new(0));
 }
 
 #[test]
@@ -134,9 +137,12 @@ fn the_loss_of_any_barrier_is_caught() {
         };
         let in_life = |seed| symptom_of(seed, &|fs| drop(life(seed, fs).live()));
         let in_openings = |seed| symptom_of(seed, &|fs| openings::survive(fs, 8));
-        let first_lives = (0..60).chain(RARE_LIVES).find_map(in_life);
-        let later_lives = || (60..setting("LIVES").unwrap_or(1000)).find_map(in_life);
-        match first_lives.or_else(|| (0..8).find_map(in_openings)).or_else(later_lives) {
+        let in_lives = |mut seeds: std::ops::Range<u64>| seeds.find_map(in_life);
+        match (symptom_of(0, &inherited::survive))
+            .or_else(|| in_lives(0..60))
+            .or_else(|| (0..8).find_map(in_openings))
+            .or_else(|| in_lives(60..setting("LIVES").unwrap_or(1000)))
+        {
             Some(symptom) => println!("{file}:{line} caught: {symptom}"),
             None => {
                 println!("{file}:{line} NOT CAUGHT");

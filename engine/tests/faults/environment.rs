@@ -9,7 +9,7 @@ use tercet::{Builder, Counter, Durability, Error, Io, PmemMode, Stats};
 use tercet_device::sim::SimFileSystem;
 
 use crate::rig::{self, DIR, assert_all_hold};
-use crate::{child, system};
+use crate::{child, seccomp, system};
 
 /// Moves rows through all tiers, with every kind of commit, and reads them after a reopen.
 /// `opened` is called after each open.
@@ -50,7 +50,7 @@ fn assert_honest(stats: &Stats) {
 #[test]
 fn without_io_uring_the_fallback_is_reported_and_forcing_it_fails_with_the_cause() {
     child::alone(|dir| {
-        system::refuse(libc::SYS_io_uring_setup, None, libc::EPERM);
+        seccomp::refuse(libc::SYS_io_uring_setup, None, libc::EPERM);
         let cause = "io_uring is not available (Operation not permitted)";
         let forced = || rig::smallest(None).io(Io::Uring).open(dir).unwrap_err().to_string();
         assert!(forced().contains(cause) && std::fs::read_dir(dir).unwrap().count() == 0);
@@ -63,8 +63,8 @@ fn without_io_uring_the_fallback_is_reported_and_forcing_it_fails_with_the_cause
 #[test]
 fn without_direct_io_and_fallocate_the_fallback_is_reported() {
     child::alone(|dir| {
-        system::refuse(libc::SYS_fcntl, Some(libc::O_DIRECT), libc::EINVAL);
-        system::refuse(libc::SYS_fallocate, None, libc::EOPNOTSUPP);
+        seccomp::refuse(libc::SYS_fcntl, Some(libc::O_DIRECT), libc::EINVAL);
+        seccomp::refuse(libc::SYS_fallocate, None, libc::EOPNOTSUPP);
         let stats = work_in(dir, &rig::smallest(Some(PmemMode::Volatile)), || {});
         assert!(!stats.direct_io);
         assert_honest(&stats);

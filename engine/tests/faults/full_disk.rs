@@ -93,6 +93,7 @@ fn a_log_that_cannot_grow_takes_small_commits_and_refuses_large_ones_until_there
         rig::store(&table, &model);
         let filled = Filled::new(&table, model, 500, &mut rng);
         assert_cause(&filled.error, ErrorKind::StorageFull, "/db/log.");
+        assert_eq!(filled.error.raw_os_error(), Some(libc::ENOSPC));
         assert_holds(&table, &filled.model);
 
         fs.set_capacity(None);
@@ -174,7 +175,9 @@ fn a_pmem_file_without_room_is_refused_and_leaves_the_database_usable() {
         fs.set_capacity(Some(8 * MIB));
         assert_cause(&rig::open(&with_pmem, &fs).unwrap_err(), ErrorKind::StorageFull, "/db/pmem");
 
+        fs.set_capacity(None);
         rig::store_in_all(&rig::open(&rig::smallest(Some(mode)), &fs).unwrap(), &model);
+        fs.set_capacity(Some(disk_usage(&fs) + 4 * MIB));
         assert_cause(&rig::open(&with_pmem, &fs).unwrap_err(), ErrorKind::StorageFull, "/db/pmem");
         rig::assert_all_hold(&rig::open(&Database::builder(), &fs).unwrap(), &model);
 

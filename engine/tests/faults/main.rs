@@ -19,6 +19,8 @@ mod read_only;
 mod resizing;
 mod rig;
 mod scans;
+#[path = "../../../device/tests/device/seccomp.rs"]
+mod seccomp;
 mod sizes;
 mod space;
 mod system;

@@ -98,7 +98,7 @@ pub fn store_in_all(db: &Database, rows: &Model) {
 /// Asserts that both a scan and lookups find exactly the model's rows.
 #[track_caller]
 pub fn assert_holds(table: &Table, model: &Model) {
-    let mut rows = table.iter().collect::<Result<Vec<_>>>().unwrap();
+    let mut rows = Result::<Vec<_>>::from_iter(table).unwrap();
     rows.sort_unstable();
     assert_eq!(rows.len(), model.len(), "rows in {table:?}");
     assert!(rows.iter().map(|(key, value)| (key, value)).eq(model), "a scan of {table:?}");

@@ -66,6 +66,10 @@ struct Links {
 }
 
 const _: () = assert!(size_of::<EntryHeader>() == 32 && size_of::<DirectoryPage>() == PAGE_SIZE);
+const _: () = assert!(
+    offset_of!(DirectoryPage, entries) == 64 && offset_of!(DirectoryPage, references) == 576
+);
+const _: () = assert!(offset_of!(DirectoryPage, filter_head) == 5184);
 
 const REFERENCES: References =
     References::new(offset_of!(DirectoryPage, references), size_of::<Links>() / References::WIDTH);

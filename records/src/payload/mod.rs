@@ -16,6 +16,7 @@ mod read;
 mod root;
 mod survey;
 
+use std::mem::offset_of;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
@@ -64,6 +65,9 @@ pub struct Address {
     len: u16,
 }
 
+const _: () = assert!(FIRST_PAYLOAD == 4 && HEADER_LEN == 4);
+const _: () = assert!(offset_of!(Address, offset) == 4 && offset_of!(Address, len) == 6);
+
 impl Address {
     const LARGE: u16 = 1 << 15;
 
@@ -89,10 +93,10 @@ impl Address {
         self.len & Self::LARGE != 0
     }
 
-    /// Whether the payload of this key and value would be as long as the one here.
+    /// Whether the payload of this key and value would be as long as the one here, which is not large.
     #[inline]
     pub(crate) fn fits_exactly(self, key: &[u8], value: &[u8]) -> bool {
-        usize::from(self.len) == payload_len(key, value)
+        !self.is_large() && self.len() == payload_len(key, value)
     }
 }
 
@@ -279,11 +283,8 @@ impl PayloadLog {
 
     /// The bytes of an open chunk's page that no payload has been given yet.
     fn unused_in(&self, id: PageId) -> Result<usize> {
-        retry(|| {
-            let page = self.manager.read_by_id(id, Access::Lines)?;
-            let end = page.get::<ChunkHeader>(0) as usize;
-            page.validate().map(|()| (PAGE_SIZE + FIRST_PAYLOAD).saturating_sub(end))
-        })
+        let end: ChunkHeader = self.manager.get(id, 0, Access::Lines)?;
+        Ok((PAGE_SIZE + FIRST_PAYLOAD).saturating_sub(end as usize))
     }
 
     /// The error for a log, or a record that names it, that makes no sense.

@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use tercet_access::{OverflowHandle, Part, Patched};
+use tercet_access::{OverflowHandle, Part, Patched, Scan};
 use tercet_bufmgr::{Access, Attempt, Interrupt, PageId, ReadGuard, Result, Step, retry};
 
 use super::{Account, Address, HEADER_LEN, PayloadHeader, PayloadLog, State};
@@ -43,14 +43,14 @@ impl PayloadLog {
 }
 
 impl<'a> Watch<'a> {
-    /// The same watch, for payloads that are read once and should not be kept.
-    pub fn in_bulk(self) -> Self {
-        Self { access: Access::Scan, ..self }
+    /// The same watch, for `scan`. The payloads of a long one are read once, and should not be kept.
+    pub fn for_scan(self, scan: &Scan<'_>) -> Self {
+        if scan.bulk { Self { access: Access::Scan, ..self } } else { self }
     }
 
     /// Whether an address from a record that was read under this watch may have lost its meaning.
     #[inline]
-    pub fn is_overtaken(&self, address: Address) -> bool {
+    pub(crate) fn is_overtaken(&self, address: Address) -> bool {
         self.log.ledger.may_have_ended(address.chunk, self.since)
     }
 

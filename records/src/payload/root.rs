@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use tercet_bufmgr::{Access, BufferManager, PageId, Result, Step, retry};
+use tercet_bufmgr::{Access, BufferManager, PageId, Result, Step};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::LANES;
@@ -21,6 +21,7 @@ pub struct LogRoot {
 }
 
 const _: () = assert!(size_of::<LogRoot>() == 2104);
+const _: () = assert!(offset_of!(LogRoot, lanes) == 24 && offset_of!(LogRoot, index) == 56);
 
 /// Where a [`LogRoot`] lies.
 #[derive(Clone, Copy)]
@@ -31,11 +32,7 @@ pub(super) struct Root {
 
 impl Root {
     pub(super) fn read(self, manager: &BufferManager) -> Result<LogRoot> {
-        retry(|| {
-            let page = manager.read_by_id(self.page, Access::Whole)?;
-            let root = page.get(self.offset);
-            page.validate().map(|()| root)
-        })
+        manager.get(self.page, self.offset, Access::Whole)
     }
 
     pub(super) fn set_totals(self, step: &Step<'_>, totals: &Totals) -> Result<()> {

@@ -13,6 +13,7 @@
 
 mod build;
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Page, ReadGuard, WriteGuard};
@@ -37,6 +38,7 @@ const USUAL_SLOTS: usize = 18;
 const BUCKETS_AT: usize = size_of::<Bucket>();
 
 const _: () = assert!(size_of::<Header>() == 16 && size_of::<Bucket>() == 64);
+const _: () = assert!(offset_of!(Bucket, fingerprints) == 0 && offset_of!(Bucket, places) == 22);
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]

@@ -3,6 +3,7 @@
 //! No buffered entry ever hides a large value. The write that replaces one goes to the leaf at once,
 //! and so can free it.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use tercet_bufmgr::{PAGE_SIZE, Page, WriteGuard};
@@ -35,6 +36,7 @@ const MAX_CLAIM: usize = 512;
 const HIDDEN_SHARE: usize = 4;
 
 const _: () = assert!(size_of::<Place>() == 8 && size_of::<State>() == size_of::<Block>());
+const _: () = assert!(offset_of!(State, fingerprints) == 0 && offset_of!(State, buffer_len) == 24);
 
 /// Whether a record of this kind and size may go to a buffer at all.
 #[inline(always)]

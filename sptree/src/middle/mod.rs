@@ -42,6 +42,7 @@ const BOUNDS_AT: usize = OFFSETS_AT + (MAX_MNODES + 2) * size_of::<U16>();
 pub(crate) const FRONT_LINES: [usize; 4] = [0, 64, 128, 192];
 
 const _: () = assert!(size_of::<Header>() == 8 && LEAVES_AT == 384);
+const _: () = assert!(OFFSETS_AT == 760 && BOUNDS_AT == 858);
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]

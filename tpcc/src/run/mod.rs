@@ -74,5 +74,5 @@ pub fn run<S: Store>(
         worker.tally
     };
     let tallies = workers.spread(work, || given_up.store(true, Relaxed)).map_err(Error::Thread)?;
-    Ok(Report::new(scale, clock.elapsed(), tallies))
+    Ok(Report::new(scale, until, clock.elapsed(), tallies))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-use crate::{Kind, Scale};
+use crate::{Kind, Scale, Until};
 
 pub(crate) const DISCLAIMER: &str =
     "derived from TPC-C; not compliant and not comparable with published TPC-C results";
@@ -15,6 +15,7 @@ pub(crate) const DISCLAIMER: &str =
 pub struct Report {
     scale: Scale,
     threads: usize,
+    until: Until,
     elapsed: Duration,
     tally: Tally,
 }
@@ -109,6 +110,11 @@ impl Default for Measurement {
 }
 
 impl Measurement {
+    /// The transactions that ended, failed ones included. One counts once, with all its retries.
+    pub fn transactions(&self) -> u64 {
+        self.completed() + self.failed
+    }
+
     /// The transactions that committed, or were rolled back on purpose.
     pub fn completed(&self) -> u64 {
         self.nanos.len()
@@ -158,13 +164,14 @@ impl Measurement {
 
 impl Report {
     /// The percentiles of latency that the text gives.
-    pub const PERCENTILES: [f64; 5] = [50.0, 90.0, 95.0, 99.0, 99.9];
+    pub const PERCENTILES: &[f64] = &[50.0, 90.0, 95.0, 99.0, 99.9];
 
-    pub(super) fn new(scale: Scale, elapsed: Duration, tallies: Vec<Tally>) -> Self {
+    pub(super) fn new(scale: Scale, until: Until, elapsed: Duration, tallies: Vec<Tally>) -> Self {
         let threads = tallies.len();
         Self {
             scale,
             threads,
+            until,
             elapsed,
             tally: tallies.into_iter().fold(Tally::default(), Tally::merge),
         }
@@ -185,9 +192,22 @@ impl Report {
         self.elapsed
     }
 
+    /// Whether [`Control::stop`](crate::Control::stop) cut the run short.
+    pub fn interrupted(&self) -> bool {
+        match self.until {
+            Until::Elapsed(end) => self.elapsed < end,
+            Until::Transactions(all) => self.transactions() < all,
+        }
+    }
+
     /// The transactions of one type.
     pub fn of(&self, kind: Kind) -> &Measurement {
         &self.tally.kinds[kind as usize]
+    }
+
+    /// The transactions of all types, failed ones included.
+    pub fn transactions(&self) -> u64 {
+        self.tally.kinds.iter().map(Measurement::transactions).sum()
     }
 
     /// The [completed](Measurement::completed) transactions of all types.
@@ -195,7 +215,7 @@ impl Report {
         self.tally.kinds.iter().map(Measurement::completed).sum()
     }
 
-    /// The transactions that ended with an error. They are in no other figure but the retries.
+    /// The transactions that ended with an error. They count towards no latency or rate.
     pub fn failed(&self) -> u64 {
         self.tally.kinds.iter().map(Measurement::failed).sum()
     }
@@ -210,9 +230,9 @@ impl Report {
         self.tally.kinds.iter().map(Measurement::retries).sum()
     }
 
-    /// Completed transactions per second.
-    pub fn throughput(&self) -> f64 {
-        per_second(self.completed(), self.elapsed)
+    /// Transactions per second, failed ones included.
+    pub(super) fn throughput(&self) -> f64 {
+        per_second(self.transactions(), self.elapsed)
     }
 
     /// Completed New-Orders per minute, the deliberate rollbacks included, rounded down.
@@ -243,7 +263,7 @@ impl fmt::Display for Report {
         writeln!(f, "[OVERALL], Warehouses, {}", self.scale.warehouses())?;
         writeln!(f, "[OVERALL], Threads, {}", self.threads)?;
         writeln!(f, "[OVERALL], RunTime(ms), {}", self.elapsed.as_millis())?;
-        writeln!(f, "[OVERALL], Transactions, {}", self.completed())?;
+        writeln!(f, "[OVERALL], Transactions, {}", self.transactions())?;
         writeln!(f, "[OVERALL], Throughput(transactions/sec), {:.1}", self.throughput())?;
         writeln!(f, "[OVERALL], NewOrders(per minute), {}", self.new_orders_per_minute())?;
         writeln!(f, "[OVERALL], Retries, {}", self.retries())?;
@@ -251,11 +271,11 @@ impl fmt::Display for Report {
 
         let micros = |time: Duration| time.as_secs_f64() * 1e6;
         for (name, of) in Kind::ALL.map(|kind| (kind.name(), self.of(kind))) {
-            writeln!(f, "[{name}], Transactions, {}", of.completed())?;
+            writeln!(f, "[{name}], Transactions, {}", of.transactions())?;
             writeln!(f, "[{name}], Retries, {}", of.retries)?;
             writeln!(f, "[{name}], Failed, {}", of.failed)?;
             writeln!(f, "[{name}], AverageLatency(us), {:.1}", micros(of.mean()))?;
-            for percent in Self::PERCENTILES {
+            for &percent in Self::PERCENTILES {
                 let latency = micros(of.percentile(percent));
                 writeln!(f, "[{name}], {percent}thPercentileLatency(us), {latency:.1}")?;
             }

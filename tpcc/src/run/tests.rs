@@ -116,6 +116,10 @@ fn failures_are_counted_apart_and_change_nothing() {
     with(&store, |tx| tx.remove::<WarehouseYtd>(WarehouseKey::new(1)));
     let report = run_for(&store, 1000, workers(2));
     assert_eq!((report.completed(), report.failed()), (570, 430));
+    assert_eq!((report.transactions(), report.of(Kind::Payment).transactions()), (1000, 430));
+    assert_eq!(report.throughput(), per_second(1000, report.elapsed()));
+    assert!(report.to_string().contains("[OVERALL], Transactions, 1000\n"));
+    assert!(!report.interrupted());
     let expected = "PAYMENT: table tpcc_warehouse_ytd has no row for warehouse 1";
     assert_eq!(report.first_failure(), Some(expected));
     assert_eq!(rows::<History>(&store).len(), 600);
@@ -130,9 +134,13 @@ fn a_run_ends_at_its_count_or_when_stopped() {
     let (store, control) = (small_store(1), Control::default());
     let report = run(&store, Until::Transactions(1003), workers(17), &control).unwrap();
     assert_eq!((report.completed(), control.done()), (1003, 1003));
+    assert!(!report.interrupted());
+    let moment = Until::Elapsed(Duration::from_millis(1));
+    assert!(!run(&store, moment, workers(2), &control).unwrap().interrupted());
     control.stop();
+    assert!(run(&store, Until::Transactions(1), workers(2), &control).unwrap().interrupted());
     let report = run(&store, Until::Elapsed(Duration::MAX), workers(2), &control).unwrap();
-    assert_eq!(report.completed(), 0);
+    assert_eq!((report.completed(), report.interrupted()), (0, true));
     assert!(!report.to_string().contains("NaN"));
 }
 

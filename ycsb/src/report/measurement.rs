@@ -42,7 +42,7 @@ impl Operation {
     ];
 
     /// YCSB's name, such as `READ`.
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Read => "READ",
             Self::Update => "UPDATE",
@@ -128,11 +128,6 @@ impl Measurement {
             Calls::Failed => format!("{prefix}{operation}-FAILED"),
             Calls::FailedWith(code) => format!("{prefix}{operation}-{}", code.name()),
         }
-    }
-
-    /// The operation measured.
-    pub fn operation(&self) -> Operation {
-        self.block.operation
     }
 
     /// The latencies, whose count is the block's `Operations`.

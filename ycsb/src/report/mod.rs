@@ -18,7 +18,7 @@ use crate::Phase;
 /// The results of one phase.
 ///
 /// It displays as YCSB's text, every line ended, with minima, maxima and percentiles cut to whole
-/// microseconds as YCSB has them. The alternate form, `{:#}`, gives those three decimals.
+/// microseconds as YCSB has them.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub(crate) phase: Phase,
@@ -54,8 +54,8 @@ impl Report {
         self.failed
     }
 
-    /// Operations per second.
-    pub fn throughput(&self) -> f64 {
+    /// Operations per second, failed ones included.
+    fn throughput(&self) -> f64 {
         per_second(self.operations, self.elapsed)
     }
 

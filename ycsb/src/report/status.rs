@@ -19,18 +19,8 @@ pub struct Status<'a> {
 }
 
 impl Status<'_> {
-    /// The time since the phase began.
-    pub fn elapsed(&self) -> Duration {
-        self.elapsed
-    }
-
-    /// How far the phase has come.
-    pub fn progress(&self) -> Progress {
-        self.progress
-    }
-
     /// Operations per second since the previous status.
-    pub fn throughput(&self) -> f64 {
+    fn throughput(&self) -> f64 {
         per_second(self.recent_operations, self.recent_time)
     }
 

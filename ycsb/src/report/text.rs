@@ -1,17 +1,11 @@
 //! YCSB's text format, down to the way Java prints numbers.
 
 use std::fmt::{self, Display};
-use std::time::Duration;
 
 use super::Report;
 
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let decimals = f.alternate();
-        let micros = |time: Duration| match decimals {
-            true => format!("{:.3}", time.as_secs_f64() * 1e6),
-            false => time.as_micros().to_string(),
-        };
         writeln!(f, "[OVERALL], RunTime(ms), {}", self.elapsed.as_millis())?;
         writeln!(f, "[OVERALL], Throughput(ops/sec), {}", java_double(self.throughput()))?;
         for measurement in self.measurements() {
@@ -22,10 +16,10 @@ impl Display for Report {
                 "[{name}], AverageLatency(us), {}",
                 java_double(latency.mean_nanos() / 1e3)
             )?;
-            writeln!(f, "[{name}], MinLatency(us), {}", micros(latency.min()))?;
-            writeln!(f, "[{name}], MaxLatency(us), {}", micros(latency.max()))?;
+            writeln!(f, "[{name}], MinLatency(us), {}", latency.min().as_micros())?;
+            writeln!(f, "[{name}], MaxLatency(us), {}", latency.max().as_micros())?;
             for &percent in &self.percentiles {
-                let (rank, time) = (ordinal(percent), micros(latency.percentile(percent)));
+                let (rank, time) = (ordinal(percent), latency.percentile(percent).as_micros());
                 writeln!(f, "[{name}], {rank}PercentileLatency(us), {time}")?;
             }
             for (code, count) in measurement.returns() {
@@ -65,6 +59,8 @@ fn ordinal(percent: f64) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::report::{Block, Calls, Measurements};
     use crate::{Operation, Phase};
@@ -116,6 +112,5 @@ mod tests {
             [READ-FAILED], 50thPercentileLatency(us), 7\n\
             [READ-FAILED], 99.9PercentileLatency(us), 7\n";
         assert_eq!(report.to_string(), expected);
-        assert!(format!("{report:#}").contains("[READ], 50thPercentileLatency(us), 0.250\n"));
     }
 }

@@ -20,6 +20,7 @@ pub struct Control {
 
 /// How far a phase has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Progress {
     /// The operations finished. Threads add theirs about once a millisecond.
     pub done: u64,
@@ -59,7 +60,7 @@ impl Control {
 
     /// Whether [`stop`](Self::stop) was called.
     #[inline]
-    pub fn is_stopped(&self) -> bool {
+    pub(super) fn is_stopped(&self) -> bool {
         self.stopped.load(Relaxed)
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc;
 
-use tercet_ycsb::{Control, MemoryStore, Phase, Progress};
+use tercet_ycsb::{Control, MemoryStore, Phase};
 
 use crate::spy::Spy;
 use crate::{count, load, run, workload};
@@ -22,10 +22,8 @@ fn progress_moves_during_a_phase_and_a_stop_loses_no_batch() {
     });
     assert!(report.interrupted());
     assert_eq!(store.rows().len() as u64, report.operations());
-    assert_eq!(
-        control.progress(),
-        Progress { done: report.operations(), total: Some(1_000_000_000) }
-    );
+    let progress = control.progress();
+    assert_eq!((progress.done, progress.total), (report.operations(), Some(1_000_000_000)));
     assert_eq!(workload.execute(Phase::Run, &store, &control).unwrap().operations(), 0);
 }
 

@@ -6,6 +6,8 @@
 //! A chunk's number is reused only when no record has it any more. So a hidden record that outlives
 //! its chunk's page finds no page, and never another chunk's.
 
+mod policy;
+
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64};
@@ -19,6 +21,7 @@ use tercet_bufmgr::{
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+pub(super) use self::policy::Urgency;
 use super::root::{LogRoot, Root};
 
 const CHUNKS_PER_SHEET: usize = 1024;
@@ -30,12 +33,6 @@ const MAX_CHUNKS: usize = INDEX_PAGES * SHEETS_PER_INDEX * CHUNKS_PER_SHEET;
 
 /// Chunks share this many end times. Sharing one only makes a reader start over needlessly.
 const END_TIMES: usize = 512;
-
-/// The bytes of new garbage that pay for one collection, which frees at least twice as many.
-const COLLECTION_PRICE: u64 = PAGE_SIZE as u64 / 4;
-
-/// Garbage below this is not worth collecting.
-const TOLERATED_GARBAGE: u64 = 8 * PAGE_SIZE as u64;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -53,7 +50,8 @@ struct Line {
     next_free: u32,
 }
 
-const _: () = assert!(size_of::<Sheet>() == PAGE_SIZE);
+const _: () = assert!(size_of::<Sheet>() == PAGE_SIZE && offset_of!(Sheet, lines) == 8192);
+const _: () = assert!(offset_of!(Line, next_free) == 4 && offset_of!(Totals, pages) == 8);
 
 const SHEETS: References = References::new(0, SHEETS_PER_INDEX);
 const PAGES: References = References::new(offset_of!(Sheet, pages), CHUNKS_PER_SHEET);
@@ -162,15 +160,6 @@ impl Totals {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Urgency {
-    None,
-    /// More than a third is garbage.
-    Due,
-    /// More than two thirds are.
-    Urgent,
-}
-
 struct Books {
     totals: Totals,
     /// Bytes of garbage that no collection has answered yet.
@@ -199,9 +188,7 @@ impl Ledger {
         let ledger = Self {
             manager,
             root,
-            index: Box::new(stored.index.map(|number| {
-                PageId::new(number).map_or_else(OnceLock::new, |id| Anchor::new(id).into())
-            })),
+            index: Box::new(stored.index.map(Anchor::lazy)),
             books: Mutex::new(Books { totals, debt: totals.garbage(), hand: 0 }).into(),
             urgency: CachePadded::default(),
             clock: CachePadded::default(),
@@ -219,15 +206,6 @@ impl Ledger {
     #[inline]
     pub(super) fn may_have_ended(&self, chunk: Chunk, since: u64) -> bool {
         self.now() != since && self.ended_at[chunk.0 as usize % END_TIMES].load(Relaxed) > since
-    }
-
-    #[inline]
-    pub(super) fn urgency(&self) -> Urgency {
-        match self.urgency.load(Relaxed) {
-            0 => Urgency::None,
-            1 => Urgency::Due,
-            _ => Urgency::Urgent,
-        }
     }
 
     pub(super) fn totals(&self) -> Totals {
@@ -384,53 +362,6 @@ impl Ledger {
         *debt = debt.saturating_add(totals.garbage().saturating_sub(old_garbage));
         self.weigh(books);
         self.root.set_totals(step, &books.totals)
-    }
-
-    /// Decides whether writers should collect.
-    fn weigh(&self, Books { totals, debt, .. }: &mut Books) {
-        let (garbage, third) = (totals.garbage(), totals.bytes() / 3);
-        *debt = garbage.min(*debt);
-        let urgency = match garbage.saturating_sub(TOLERATED_GARBAGE) {
-            _ if *debt < COLLECTION_PRICE => Urgency::None,
-            excess if excess > 2 * third => Urgency::Urgent,
-            excess if excess > third => Urgency::Due,
-            _ => Urgency::None,
-        };
-        if self.urgency() != urgency {
-            self.urgency.store(urgency as u8, Relaxed);
-        }
-    }
-
-    /// Claims the emptiest sealed chunk of the next sheet, if at least half of it is garbage.
-    pub(super) fn claim_emptiest(&self, step: &Step<'_>) -> Result<Option<Chunk>> {
-        let books = &mut *self.books.lock();
-        if self.urgency() == Urgency::None || books.totals.chunks == 0 {
-            return Ok(None);
-        }
-        books.hand = (books.hand + 1) % books.totals.sheets();
-        let lines: [Line; CHUNKS_PER_SHEET] = retry(|| {
-            let sheet = self.sheet(books.hand)?;
-            let lines = sheet.get(offset_of!(Sheet, lines));
-            sheet.validate().map(|()| lines)
-        })?;
-        let sealed =
-            chunks_of(books.hand).zip(lines).filter(|(_, line)| line.state == State::Sealed as u16);
-        let emptiest = sealed
-            .min_by_key(|(_, line)| line.held)
-            .filter(|(_, line)| usize::from(line.held) <= PAGE_SIZE / 2);
-        // Garbage may be in few of many sheets, so a whole turn of the hand costs one collection.
-        let price = if emptiest.is_some() {
-            COLLECTION_PRICE
-        } else {
-            COLLECTION_PRICE.div_ceil(books.totals.sheets() as u64)
-        };
-        books.debt = books.debt.saturating_sub(price);
-        self.weigh(books);
-        let Some((chunk, _)) = emptiest else { return Ok(None) };
-        self.change_in(step, books, chunk, |account| {
-            Some(Account { held: account.held + Account::CLAIM, ..account })
-        })?;
-        Ok(Some(chunk))
     }
 
     /// Reads all of one sheet.

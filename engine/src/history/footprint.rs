@@ -4,12 +4,13 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use crate::catalog::TableId;
-use crate::span::Span;
+use crate::span::{KeyRef, Span, Value};
+use crate::time::Time;
 
 /// A commit's keys, in scan order within each table.
 #[derive(Default)]
-pub(crate) struct Commit {
-    pub(super) time: u64,
+pub(crate) struct Footprint {
+    pub(super) time: Time,
     /// Whether the entries have their before-images. They are needed only if a view is open.
     pub(super) has_images: bool,
     entries: Vec<Entry>,
@@ -28,7 +29,7 @@ pub(super) struct Entry {
     image_end: Option<usize>,
 }
 
-impl Commit {
+impl Footprint {
     pub(crate) fn new(has_images: bool, keys: usize) -> Self {
         let bytes = Vec::with_capacity(keys.min(64) * if has_images { 256 } else { 32 });
         Self { has_images, entries: Vec::with_capacity(keys), bytes, ..Self::default() }
@@ -39,10 +40,10 @@ impl Commit {
         size_of::<Self>() + self.entries.capacity() * size_of::<Entry>() + self.bytes.capacity()
     }
 
-    pub(crate) fn add(&mut self, table: TableId, (rank, key): (u64, &[u8]), image: Option<&[u8]>) {
+    pub(crate) fn add(&mut self, table: TableId, key: KeyRef<'_>, image: Value<'_>) {
         let start = self.bytes.len();
-        self.bytes.extend_from_slice(key);
-        let key = start..self.bytes.len();
+        self.bytes.extend_from_slice(key.bytes);
+        let (rank, key) = (key.rank, start..self.bytes.len());
         let image_end = image.map(|image| {
             self.bytes.extend_from_slice(image);
             self.bytes.len()
@@ -64,15 +65,15 @@ impl Commit {
         &self.entries
     }
 
-    pub(super) fn key(&self, entry: &Entry) -> (u64, &[u8]) {
-        (entry.rank, &self.bytes[entry.key.clone()])
+    pub(super) fn key(&self, entry: &Entry) -> KeyRef<'_> {
+        KeyRef { rank: entry.rank, bytes: &self.bytes[entry.key.clone()] }
     }
 
-    pub(super) fn image(&self, entry: &Entry) -> Option<&[u8]> {
+    pub(super) fn image(&self, entry: &Entry) -> Value<'_> {
         entry.image_end.map(|end| &self.bytes[entry.key.end..end])
     }
 
-    pub(super) fn find(&self, table: TableId, key: (u64, &[u8])) -> Option<&Entry> {
+    pub(super) fn find(&self, table: TableId, key: KeyRef<'_>) -> Option<&Entry> {
         let found = self
             .entries
             .binary_search_by(|entry| (entry.table, self.key(entry)).cmp(&(table, key)));

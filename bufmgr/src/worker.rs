@@ -1,0 +1,94 @@
+//! Background threads, and how they are woken.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::{BufferManager, Error, Result};
+
+/// How a [`Worker`] is woken, and told to end.
+#[derive(Default)]
+pub struct Signal {
+    listening: AtomicBool,
+    woken: AtomicBool,
+    lock: Mutex<()>,
+    changed: Condvar,
+}
+
+impl Signal {
+    /// Wakes the worker; false if there is none.
+    #[inline]
+    pub fn wake(&self) -> bool {
+        if !self.woken.load(Relaxed) {
+            self.set(&self.woken, true);
+        }
+        self.is_listening()
+    }
+
+    /// Whether there is a worker, and it has not been told to end.
+    #[inline]
+    pub fn is_listening(&self) -> bool {
+        self.listening.load(Relaxed)
+    }
+
+    /// Sleeps until woken, or until `deadline` if there is one; false if the worker is to end.
+    pub fn sleep(&self, deadline: Option<Instant>) -> bool {
+        let is_idle = |(): &mut ()| self.is_listening() && !self.woken.load(Relaxed);
+        let mut lock = self.lock.lock();
+        match deadline {
+            Some(deadline) => _ = self.changed.wait_while_until(&mut lock, is_idle, deadline),
+            None => self.changed.wait_while(&mut lock, is_idle),
+        }
+        self.woken.store(false, Relaxed);
+        self.is_listening()
+    }
+
+    fn set(&self, flag: &AtomicBool, value: bool) {
+        let _sleeper_sees_it = self.lock.lock();
+        flag.store(value, Relaxed);
+        self.changed.notify_one();
+    }
+}
+
+/// A background thread. Dropping this tells it to end, and waits until it has.
+pub struct Worker {
+    signal: Arc<Signal>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl BufferManager {
+    /// Runs `work`, which must heed `signal`, on a thread of its own. If it panics, writing stops.
+    ///
+    /// # Errors
+    /// If the system has no thread to spare.
+    pub fn spawn(
+        self: &Arc<Self>,
+        name: &str,
+        signal: &Arc<Signal>,
+        work: impl FnOnce() + Send + 'static,
+    ) -> Result<Worker> {
+        let (manager, mut worker) =
+            (Arc::clone(self), Worker { signal: Arc::clone(signal), thread: None });
+        signal.set(&signal.listening, true);
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+            if catch_unwind(AssertUnwindSafe(work)).is_err() {
+                manager.stop(&Error::Panicked);
+            }
+        });
+        worker.thread =
+            Some(thread.map_err(|_| Error::Exhausted("the system refused to start a thread"))?);
+        Ok(worker)
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.signal.set(&self.signal.listening, false);
+        drop(self.thread.take().map(JoinHandle::join));
+    }
+}
