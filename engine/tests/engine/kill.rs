@@ -76,29 +76,30 @@ fn a_killed_process_loses_no_acknowledged_write() {
     if let Ok(orders) = std::env::var(ORDERS) {
         return write_until_killed(&orders);
     }
-    let mut rng = rig::rng();
-    for (&index, tier) in
-        Index::ALL.iter().flat_map(|index| (0..rig::TIERS.len()).map(move |tier| (index, tier)))
-    {
-        let (dir, mut model) = (TempDir::new().unwrap(), Model::new());
-        // The first kill falls into the database's creation.
-        for lines in [0, rng.usize(..6000), rng.usize(..6000), rng.usize(..300)] {
-            let seed = rng.u64(..);
-            let done =
-                run_and_kill(&format!("{}\n{index}\n{tier}\n{seed}", dir.path().display()), lines);
-            let db = Database::builder().dram(4 * rig::MIB).open(&dir).unwrap();
-            let stored = rig::rows(db.table("table", index).unwrap().iter());
-            for (thread, done) in (0..).zip(done) {
-                // The write after the last acknowledged one may be there or not.
-                let (key, value) = write(index, seed, thread, done);
-                for number in 0..done + u64::from(stored.get(&key) == value.as_ref()) {
-                    match write(index, seed, thread, number) {
-                        (key, Some(value)) => model.insert(key, value),
-                        (key, None) => model.remove(&key),
-                    };
-                }
+    rig::for_each_index(|index, rng| {
+        (0..rig::TIERS.len()).for_each(|tier| survive_kills(index, tier, rng))
+    });
+}
+
+fn survive_kills(index: Index, tier: usize, rng: &mut Rng) {
+    let (dir, mut model) = (TempDir::new().unwrap(), Model::new());
+    // The first kill falls into the database's creation.
+    for lines in [0, rng.usize(..6000), rng.usize(..6000), rng.usize(..300)] {
+        let seed = rng.u64(..);
+        let done =
+            run_and_kill(&format!("{}\n{index}\n{tier}\n{seed}", dir.path().display()), lines);
+        let db = Database::builder().dram(4 * rig::MIB).open(&dir).unwrap();
+        let stored = rig::rows(db.table("table", index).unwrap().iter());
+        for (thread, done) in (0..).zip(done) {
+            // The write after the last acknowledged one may be there or not.
+            let (key, value) = write(index, seed, thread, done);
+            for number in 0..done + u64::from(stored.get(&key) == value.as_ref()) {
+                match write(index, seed, thread, number) {
+                    (key, Some(value)) => model.insert(key, value),
+                    (key, None) => model.remove(&key),
+                };
             }
-            assert!(stored == model, "{index} on tier {tier}, after {done:?} writes");
         }
+        assert!(stored == model, "{index} on tier {tier}, after {done:?} writes");
     }
 }

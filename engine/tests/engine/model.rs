@@ -128,8 +128,7 @@ fn act(table: &Table, model: &mut Model, rng: &mut Rng) {
 
 #[test]
 fn a_table_is_a_map_through_all_tiers_and_any_change_of_them() {
-    let mut rng = rig::rng();
-    for &index in Index::ALL {
+    rig::for_each_index(|index, rng| {
         let (dir, mut model) = (TempDir::new().unwrap(), Model::new());
         let larger = rig::tiny(Some(PmemMode::Emulated)).dram(5 * MIB).pmem_size(6 * MIB);
         let [none, volatile, emulated] = rig::TIERS.map(rig::tiny);
@@ -139,7 +138,7 @@ fn a_table_is_a_map_through_all_tiers_and_any_change_of_them() {
             let db = options.open(&dir).unwrap();
             let table = db.table("table", index).unwrap();
             assert!(rig::rows(table.iter()) == model, "{index}, round {round}");
-            (0..5000).for_each(|_| act(&table, &mut model, &mut rng));
+            (0..5000).for_each(|_| act(&table, &mut model, rng));
 
             let stats = db.stats().unwrap();
             assert!(round == 0 || stats.counters.get(Counter::SsdPagesRead) > 0);
@@ -150,7 +149,7 @@ fn a_table_is_a_map_through_all_tiers_and_any_change_of_them() {
                 "only the catalog has another page"
             );
         }
-    }
+    });
 }
 
 #[test]

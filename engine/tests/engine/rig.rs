@@ -19,6 +19,18 @@ pub fn rng() -> Rng {
     Rng::with_seed(seed)
 }
 
+/// Does `work` for each index on a thread of its own, so that their waits for the disk overlap.
+pub fn for_each_index(work: impl Fn(Index, &mut Rng) + Sync) {
+    let (mut rng, work) = (rng(), &work);
+    std::thread::scope(|scope| {
+        for &index in Index::ALL {
+            let (mut rng, thread) =
+                (rng.fork(), std::thread::Builder::new().name(index.to_string()));
+            thread.spawn_scoped(scope, move || work(index, &mut rng)).unwrap();
+        }
+    });
+}
+
 /// Options under which pages keep moving through all tiers, and checkpoints are frequent.
 pub fn tiny(pmem: Option<PmemMode>) -> Builder {
     let builder =

@@ -83,11 +83,12 @@ fn perform(phase: &str, dir: &str, index: Index) -> Option<Database> {
 
 fn run_phases(phases: &[&str]) {
     child::serve(|orders| perform(orders[0], orders[1], orders[2].parse().unwrap()));
-    for index in rig::indexes() {
-        let dir = tempfile::tempdir().unwrap();
-        for phase in phases {
-            child::run(&[phase, dir.path().to_str().unwrap(), index.name()]);
-        }
+    let dirs: Vec<_> =
+        Index::ALL.iter().map(|index| (index, tempfile::tempdir().unwrap())).collect();
+    for phase in phases {
+        child::run_all(
+            dirs.iter().map(|(index, dir)| [phase, dir.path().to_str().unwrap(), index.name()]),
+        );
     }
 }
 

@@ -207,12 +207,12 @@ fn a_kill_and_then_a_power_cut_during_a_change_of_pmem_leave_a_database_that_ope
 #[test]
 fn a_pmem_file_that_needs_more_than_the_default_budget_reopens_without_options() {
     let fs = SimFileSystem::new(0);
-    let options = Database::builder().pmem_size(40 << 30).pmem_mode(PmemMode::Volatile);
+    let options = Database::builder().pmem_size(34 << 30).pmem_mode(PmemMode::Volatile);
     let refusal = rig::open(&options.clone().dram(256 * MIB), &fs).unwrap_err().to_string();
     assert!(refusal.contains("with that much PMem"), "{refusal}");
 
     rig::table(&rig::open(&options, &fs).unwrap(), Index::BTree).put("key", "value").unwrap();
     let db = rig::open(&Database::builder(), &fs).unwrap();
-    assert!(db.stats().unwrap().pmem.capacity > 39 << 30);
+    assert!(db.stats().unwrap().pmem.capacity > 33 << 30);
     assert!(rig::table(&db, Index::BTree).contains_key("key").unwrap());
 }
