@@ -15,6 +15,9 @@ type Result<T = ()> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 const MIB: u64 = 1 << 20;
 
+/// A shorter log says nothing of the rate of replay.
+const LEAST_COMMITS: u64 = 5000;
+
 /// A stream of single puts, which a child process makes before it dies.
 struct Writes {
     name: &'static str,
@@ -133,6 +136,16 @@ fn write_and_die(writes: &Writes, dir: &str) -> Result {
 }
 
 fn replay(case: usize) -> Result {
+    for _ in 0..10 {
+        if try_replay(case)? {
+            return Ok(());
+        }
+    }
+    Err(format!("{}: no run left {LEAST_COMMITS} commits in the log", WRITES[case].name).into())
+}
+
+/// Reports nothing, and gives `false`, if a checkpoint came shortly before the writer died.
+fn try_replay(case: usize) -> Result<bool> {
     let (writes, dir) = (&WRITES[case], scratch()?);
     let child = Command::new(std::env::current_exe()?)
         .args(["write", &case.to_string()])
@@ -149,9 +162,9 @@ fn replay(case: usize) -> Result {
         _ = (done == total).then(|| listener.set((total, start.elapsed())))
     });
     let db = options.open(&dir)?;
-    let (opening, &(commits, replaying)) =
-        (start.elapsed(), replayed.get().ok_or("nothing was replayed")?);
+    let opening = start.elapsed();
     assert_eq!(db.open_table("table")?.iter().count() as u64, writes.puts);
+    let Some(&(commits @ LEAST_COMMITS.., replaying)) = replayed.get() else { return Ok(false) };
 
     let last = marks.len() - 1;
     let writing =
@@ -160,5 +173,5 @@ fn replay(case: usize) -> Result {
         "{}: the last {commits} commits took {writing:.2?} on {} threads, and {replaying:.2?} to replay; open after {opening:.2?}",
         writes.name, writes.threads
     );
-    Ok(())
+    Ok(true)
 }

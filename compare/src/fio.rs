@@ -14,6 +14,8 @@ pub fn perform(job: &Job) -> Result<Outcome> {
         .args(["--name=disk", "--rw=randread", "--bs=16k", "--iodepth=64", "--direct=1"])
         .args(["--ioengine=io_uring", "--norandommap", "--output-format=json"])
         .arg(format!("--size={}", job.setup.data.bytes().next_multiple_of(1 << 20)));
+    // Buffers on huge pages, like Tercet's frames. On small ones, fio can fall to half the rate.
+    fio.env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1").arg("--iomem_align=2m");
     match &job.trial {
         None => fio.arg("--create_only=1"),
         Some(trial) => fio
