@@ -30,6 +30,12 @@ impl Error {
         self.0.source.kind()
     }
 
+    /// Whether a file could not grow: its disk is full, or it has met a quota or a limit on its size.
+    pub fn is_no_space(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+    }
+
     /// The system's number for the cause, if it has one.
     pub fn raw_os_error(&self) -> Option<i32> {
         self.0.source.raw_os_error()

@@ -83,6 +83,9 @@ pub trait File: Send + Sync + Debug {
     /// meanwhile.
     fn allocate(&self, size: u64) -> Result<()>;
 
+    /// The bytes that it can still grow by, for its disk and for the limit on a file's size.
+    fn room(&self) -> Result<u64>;
+
     /// Sets the file's length.
     fn truncate(&self, size: u64) -> Result<()>;
 

@@ -5,7 +5,8 @@
 //! and cut the power. Memory that threads share is reached through [`Region`]. On a [`Mapping`]
 //! stand two ways to update persistent memory with one barrier: [`AtomicCell`] and [`log`].
 //!
-//! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, `os::sys` and `os::uring`.
+//! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, and in `os` to `sys`, `uring`, `file_map`
+//! and `bus_error`.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("Tercet runs only on Linux, on 64-bit little-endian processors");

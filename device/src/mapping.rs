@@ -13,7 +13,7 @@ use crate::{File, LINE_SIZE, Region, Result};
 /// How stores to a mapping become durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapKind {
-    /// By [`File::sync`].
+    /// By [`File::sync`]. An access that the file cannot back raises no signal; see [`Mapping::check`].
     PageCache,
     /// By a flush and a fence, on a mapping that accepts `MAP_SYNC`.
     Dax,
@@ -165,6 +165,42 @@ impl Mapping {
         match &self.backing {
             _ if self.region().slice(offset, len).is_empty() => {}
             Backing::Os(mapping, _) => mapping.release(offset, len),
+            #[cfg(feature = "sim")]
+            Backing::Sim(_) => {}
+        }
+    }
+
+    /// Tells whether all accesses so far have reached the file. After one has not, a `PageCache`
+    /// mapping reads as zeros and loses its stores. Any other kind raises `SIGBUS` instead.
+    ///
+    /// # Errors
+    /// If one has not, with the cause as far as it can be found.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        match &self.backing {
+            Backing::Os(mapping, _) => mapping.check(),
+            #[cfg(feature = "sim")]
+            Backing::Sim(_) if self.kind != MapKind::PageCache => Ok(()),
+            #[cfg(feature = "sim")]
+            Backing::Sim(mapping) => mapping.check(),
+        }
+    }
+
+    /// Sets whether a page fault also brings in the pages that follow, as it does at first. The kernel
+    /// then caches them in *folios* of up to megabytes, each of which it writes back whole.
+    pub fn set_read_ahead(&self, reads_ahead: bool) {
+        match &self.backing {
+            Backing::Os(mapping, _) => mapping.set_read_ahead(reads_ahead),
+            #[cfg(feature = "sim")]
+            Backing::Sim(_) => {}
+        }
+    }
+
+    /// [Releases](Self::release) all of a `PageCache` mapping, and drops from the kernel's cache what
+    /// has been synced.
+    pub fn evict(&self) {
+        match &self.backing {
+            Backing::Os(mapping, _) => mapping.evict(),
             #[cfg(feature = "sim")]
             Backing::Sim(_) => {}
         }

@@ -188,6 +188,10 @@ impl File for OverlaidFile {
         Ok(())
     }
 
+    fn room(&self) -> Result<u64> {
+        Ok(u64::MAX)
+    }
+
     fn truncate(&self, _: u64) -> Result<()> {
         refuse("truncate", self.path())
     }

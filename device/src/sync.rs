@@ -18,7 +18,7 @@ mod real {
         AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize,
     };
 
-    pub use parking_lot::{Mutex, RwLock};
+    pub use parking_lot::{Condvar, Mutex, RwLock};
     pub use thread_local::ThreadLocal;
 
     /// Lets another thread run if a test is choosing the schedule, and tells whether one is.

@@ -232,6 +232,11 @@ impl File for OsFile {
         self.resize(size, grow).context("grow", &self.path)
     }
 
+    fn room(&self) -> Result<u64> {
+        let free = sys::free_space(self.file()).context("inspect", &self.path)?;
+        Ok(free.min(sys::file_size_limit().saturating_sub(self.size()?)))
+    }
+
     fn truncate(&self, size: u64) -> Result<()> {
         self.resize(size, |_| self.file().set_len(size)).context("truncate", &self.path)
     }

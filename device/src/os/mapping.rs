@@ -3,11 +3,13 @@
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::sys::FileMap;
+use super::file_map::FileMap;
+use super::sys;
 use crate::cpu::Instructions;
-use crate::error::{Context, no_dax, not_backed};
+use crate::error::{Context, end_of_file, errno, no_dax, not_backed};
 use crate::{MapKind, Region, Result};
 
 /// Plain `MAP_SHARED` would ignore `MAP_SYNC` where it is not supported.
@@ -18,6 +20,8 @@ pub(crate) struct OsMapping {
     map: FileMap,
     path: PathBuf,
     shared: bool,
+    /// The file, if the mapping is of the kind [`MapKind::PageCache`].
+    cached: Option<fs::File>,
 }
 
 impl OsMapping {
@@ -37,7 +41,12 @@ impl OsMapping {
             MapKind::Dax => DAX_FLAGS,
             _ => libc::MAP_SHARED,
         };
-        Ok(Self { map: FileMap::new(file, len, flags)?, path: path.to_owned(), shared })
+        let mut map = FileMap::new(file, len, flags)?;
+        let cached = (kind == MapKind::PageCache).then(|| file.try_clone()).transpose()?;
+        if cached.is_some() {
+            map.catch_bus_errors()?;
+        }
+        Ok(Self { map, path: path.to_owned(), shared, cached })
     }
 
     #[inline]
@@ -52,7 +61,7 @@ impl OsMapping {
         }
         let result = self.map.populate(offset, len).or_else(|error| match error.raw_os_error() {
             Some(libc::EINVAL | libc::ENOSYS | libc::EPERM) => Ok(()),
-            Some(libc::EFAULT) => Err(not_backed()),
+            Some(libc::EFAULT) => Err(self.cause_of_fault(offset + len - 1)),
             _ => Err(error),
         });
         result.context("prefault", &self.path)
@@ -62,6 +71,41 @@ impl OsMapping {
         // A private mapping would lose its stores. A refusal costs only time.
         if self.shared {
             let _ = self.map.release(offset, len);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn check(&self) -> Result<()> {
+        let fail = |offset| Err(self.cause_of_fault(offset)).context("access", &self.path);
+        self.map.failed_at().map_or(Ok(()), fail)
+    }
+
+    /// A page fault does not say why it failed, so the file is asked.
+    #[cold]
+    fn cause_of_fault(&self, offset: usize) -> io::Error {
+        /// A file system refuses writes well before its last byte is taken.
+        const NEARLY_NOTHING: u64 = 2 << 20;
+        let Some(file) = &self.cached else { return not_backed() };
+        match file.read_exact_at(&mut [0], offset as u64) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => end_of_file(),
+            Err(error) => error,
+            Ok(()) if sys::free_space(file).is_ok_and(|free| free < NEARLY_NOTHING) => {
+                errno(libc::ENOSPC)
+            }
+            Ok(()) => not_backed(),
+        }
+    }
+
+    // A refusal of the advice below costs only time.
+
+    pub(crate) fn set_read_ahead(&self, reads_ahead: bool) {
+        let _ = self.map.set_random(!reads_ahead);
+    }
+
+    pub(crate) fn evict(&self) {
+        self.release(0, self.region().len());
+        if let Some(file) = &self.cached {
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The real side of the seam: Linux's directories, files and mappings.
 
+mod bus_error;
 mod file;
+mod file_map;
 mod mapping;
 mod sys;
 mod uring;

@@ -128,6 +128,10 @@ impl File for SimFile {
         })
     }
 
+    fn room(&self) -> Result<u64> {
+        Ok(self.handle.fs.machine().free_space())
+    }
+
     fn truncate(&self, size: u64) -> Result<()> {
         self.change("truncate", |machine, id, rules| {
             rules.check_size(size)?;

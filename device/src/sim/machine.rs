@@ -60,6 +60,10 @@ pub(super) struct Machine {
     pub(super) fail_at: Option<u64>,
     /// How many more reads succeed before one fails.
     pub(super) reads_before_failure: Option<u64>,
+    /// Whether that one gives a wrong byte instead of an error.
+    pub(super) garbles: bool,
+    /// The same for checks of a mapping.
+    pub(super) accesses_before_failure: Option<u64>,
     pub(super) short_transfers: bool,
     pub(super) has_failed_sync: bool,
     pub(super) barriers: Arc<Mutex<Barriers>>,
@@ -83,6 +87,8 @@ impl Machine {
             events: 0,
             fail_at: None,
             reads_before_failure: None,
+            garbles: false,
+            accesses_before_failure: None,
             short_transfers: false,
             has_failed_sync: false,
             barriers: Arc::default(),
@@ -193,16 +199,19 @@ impl Machine {
     }
 
     pub(super) fn read(&mut self, id: FileId, transfer: Transfer<'_>) -> io::Result<usize> {
-        if self.reads_before_failure.take_if(|reads| *reads == 0).is_some() {
+        let fails = is_due(&mut self.reads_before_failure);
+        if fails && !self.garbles {
             return Err(errno(libc::EIO));
         }
-        self.reads_before_failure = self.reads_before_failure.map(|reads| reads - 1);
         let offset = transfer.offset as usize;
         let len = self
             .shorten(transfer.memory.len())?
             .min(self.contents(id).len().saturating_sub(offset));
         if len > 0 {
             self.contents(id).read(offset, transfer.memory.slice(0, len));
+            if fails {
+                transfer.memory.store(0, &!transfer.memory.load::<u8>(0));
+            }
         }
         Ok(len)
     }
@@ -239,7 +248,7 @@ impl Machine {
         self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.used()))
     }
 
-    fn used(&self) -> u64 {
+    pub(super) fn used(&self) -> u64 {
         let live = self.files.iter().filter(|(id, it)| it.opens > 0 || self.names.is_visible(**id));
         live.fold(0, |sum, (_, inode)| sum.saturating_add(inode.contents.len() as u64))
     }
@@ -248,10 +257,14 @@ impl Machine {
         let result = self.fallible_event();
         match result {
             Ok(()) => self.contents(id).sync(),
-            Err(_) => self.contents(id).fail_sync(),
+            Err(_) => self.drop_unsynced(id),
         }
-        self.has_failed_sync |= result.is_err();
         result
+    }
+
+    pub(super) fn drop_unsynced(&mut self, id: FileId) {
+        self.contents(id).fail_sync();
+        self.has_failed_sync = true;
     }
 
     /// Like the instruction, it covers this thread's flushes in every file.
@@ -259,4 +272,11 @@ impl Machine {
         self.event();
         self.files.values_mut().for_each(|inode| inode.contents.fence());
     }
+}
+
+/// Counts down to a planned failure, and tells whether it is now.
+pub(super) fn is_due(successes_left: &mut Option<u64>) -> bool {
+    let is_due = *successes_left == Some(0);
+    *successes_left = successes_left.and_then(|left| left.checked_sub(1));
+    is_due
 }

@@ -2,9 +2,11 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::contents::Contents;
 use super::file::Handle;
+use super::machine::is_due;
 use crate::error::{Context, no_dax, not_backed};
 use crate::fs::BLOCK_SIZE;
 use crate::{MapKind, Memory, Region, Result};
@@ -15,6 +17,7 @@ pub(crate) struct SimMapping {
     /// The file's window; or, if the file is read-only, a copy on which barriers do nothing.
     memory: Arc<Memory>,
     len: usize,
+    has_failed: AtomicBool,
 }
 
 impl SimMapping {
@@ -28,7 +31,7 @@ impl SimMapping {
             true => contents.map(len, kind)?,
             false => Arc::new(contents.copy(len)?),
         };
-        Ok(Self { handle: Arc::clone(handle), memory, len })
+        Ok(Self { handle: Arc::clone(handle), memory, len, has_failed: AtomicBool::new(false) })
     }
 
     #[inline]
@@ -66,6 +69,22 @@ impl SimMapping {
             return Err(not_backed()).context("prefault", path);
         }
         Ok(())
+    }
+
+    /// A planned failure drops the unsynced stores, some of which a real one would have missed.
+    pub(crate) fn check(&self) -> Result<()> {
+        let Handle { fs, id, path, .. } = &*self.handle;
+        let machine = &mut *fs.machine();
+        if is_due(&mut machine.accesses_before_failure) {
+            self.has_failed.store(true, Relaxed);
+        }
+        if !self.has_failed.load(Relaxed) {
+            return Ok(());
+        }
+        if self.is_shared() {
+            machine.drop_unsynced(*id);
+        }
+        Err(not_backed()).context("access", path)
     }
 
     fn is_shared(&self) -> bool {

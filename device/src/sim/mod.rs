@@ -110,6 +110,11 @@ impl SimFileSystem {
         self.machine().capacity = bytes;
     }
 
+    /// The sum of the files' lengths.
+    pub fn used(&self) -> u64 {
+        self.machine().used()
+    }
+
     /// Makes that event, or the next that can fail, fail once with `EIO`. A failed write may have
     /// changed some of its sectors, and a failed sync drops the data that it was to make durable.
     pub fn fail_at(&self, event: u64) {
@@ -128,7 +133,20 @@ impl SimFileSystem {
 
     /// Makes one read fail with `EIO`, after that many more have succeeded.
     pub fn fail_read_after(&self, reads: u64) {
-        self.machine().reads_before_failure = Some(reads);
+        let mut machine = self.machine();
+        (machine.reads_before_failure, machine.garbles) = (Some(reads), false);
+    }
+
+    /// Like [`fail_read_after`](Self::fail_read_after), but the read succeeds with a wrong byte.
+    pub fn garble_read_after(&self, reads: u64) {
+        let mut machine = self.machine();
+        (machine.reads_before_failure, machine.garbles) = (Some(reads), true);
+    }
+
+    /// Cuts one `PageCache` mapping off from its file, after that many more
+    /// [checks](crate::Mapping::check) have passed. That drops data as a failed sync does.
+    pub fn fail_mapping_after(&self, checks: u64) {
+        self.machine().accesses_before_failure = Some(checks);
     }
 
     /// Sets whether the transfers of a batch are often short or interrupted. At first they are not.

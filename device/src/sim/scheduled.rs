@@ -85,6 +85,30 @@ impl<T> Mutex<T> {
     }
 }
 
+/// A condition variable on which an explored thread does not sleep, but lets others run.
+#[derive(Debug, Default)]
+pub struct Condvar(parking_lot::Condvar);
+
+impl Condvar {
+    /// Waits, with the mutex unlocked, for as long as `condition` holds.
+    pub fn wait_while<T>(
+        &self,
+        guard: &mut MutexGuard<'_, T>,
+        mut condition: impl FnMut(&mut T) -> bool,
+    ) {
+        while condition(guard) {
+            if !MutexGuard::unlocked(guard, yield_to_scheduler) {
+                return self.0.wait_while(guard, condition);
+            }
+        }
+    }
+
+    /// Wakes all that wait.
+    pub fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}
+
 /// A reader-writer lock at which threads may switch.
 #[derive(Debug, Default)]
 pub struct RwLock<T>(parking_lot::RwLock<T>);
