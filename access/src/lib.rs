@@ -14,8 +14,10 @@ pub mod conformance;
 mod method;
 mod overflow;
 mod rows;
+mod space;
 
 pub use answers::{Answers, MAX_BATCH};
 pub use method::{AccessMethod, MAX_KEY_LEN, MAX_VALUE_LEN, Part, Patched, Shape, ordered_rank};
 pub use overflow::{Overflow, OverflowHandle, OverflowPin};
 pub use rows::{Direction, Rows, Scan};
+pub use space::{Demand, VacuumCursor};

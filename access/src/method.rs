@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tercet_bufmgr::{PageId, Result, Step};
 
-use crate::{Answers, Rows, Scan};
+use crate::{Answers, Demand, Rows, Scan, VacuumCursor};
 
 /// The most bytes in a key.
 pub const MAX_KEY_LEN: usize = 2048;
@@ -58,6 +58,28 @@ pub trait AccessMethod: Send + Sync {
     /// Brings near what reading `keys` (or, with `for_writing`, putting them) will need, with all
     /// cache misses and all SSD reads of one level in flight together.
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()>;
+
+    /// The most pages that the writes of `demand` add or alter, if they can alter at most `existing`
+    /// of those that there are. The caller [reserves](tercet_bufmgr::BufferManager::reserve) them.
+    /// Upkeep that can wait is not counted: it reserves its own pages, or else is put off.
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64;
+
+    /// How many of the present pages writes to `keys` can alter; none if the index cannot tell. It
+    /// may cost a lookup for each key.
+    fn reach(&self, _keys: &mut dyn Iterator<Item = &[u8]>) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// Whether deleting a run of keys in their order frees each page as it goes, so that a range of
+    /// any size alters only the pages at its ends.
+    fn frees_as_it_deletes(&self) -> bool {
+        false
+    }
+
+    /// Packs the part of the index at `cursor` into fewer pages if it can, however little that gains,
+    /// and tells whether more parts follow. It reserves its own pages, and passes over a part for
+    /// which there is no room.
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool>;
 
     /// Frees a bounded number of pages of an index that nothing uses any more, and tells whether
     /// any are left. The root goes last, and the index can be reopened between calls.

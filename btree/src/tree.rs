@@ -4,14 +4,16 @@
 //! [made](Trunk::make_room) and starts over; if it leaves the leaf underfull, it has it
 //! [merged](Trunk::merge_around) afterwards. The tree is whole between any two of these.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use tercet_access::{
-    AccessMethod, Answers, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+    AccessMethod, Answers, Demand, Overflow, OverflowHandle, Part, Patched, Rows, Scan, Shape,
+    VacuumCursor,
 };
 use tercet_bufmgr::{Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, retry};
 use tercet_nodes::large::{self, Outcome};
-use tercet_nodes::{Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging};
+use tercet_nodes::{Node, Pruned, Room, Trunk, Value, entry_size, is_worth_merging, space};
 
 use crate::finger::Fingers;
 
@@ -228,6 +230,26 @@ impl AccessMethod for BTree {
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         self.prefetch_paths(keys, for_writing)
+    }
+
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
+        space::most_pages(demand, existing)
+    }
+
+    fn reach(&self, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<Option<u64>> {
+        let mut pages = HashSet::new();
+        for key in keys {
+            retry(|| self.trunk.note_path(key, &mut pages))?;
+        }
+        Ok(Some(pages.len() as u64))
+    }
+
+    fn frees_as_it_deletes(&self) -> bool {
+        true
+    }
+
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {
+        self.trunk.pack_leaf(step, &mut cursor.key, &|| self.fingers.end_all())
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

@@ -63,6 +63,11 @@ impl Error {
         Self::Damaged { path: path.to_owned(), problem: problem.into() }
     }
 
+    /// Whether a file could not grow.
+    pub fn is_no_space(&self) -> bool {
+        matches!(self, Self::Io(error) if error.is_no_space())
+    }
+
     /// `path` is not ours; `problem` continues a sentence that starts with the path.
     pub(crate) fn foreign(path: &Path, problem: impl Into<String>) -> Self {
         Self::Foreign { path: path.to_owned(), problem: problem.into() }

@@ -9,7 +9,7 @@ use crate::grip::Grip;
 use crate::pmem::{Pmem, PmemSlot, Role};
 use crate::table::{Claim, Lookup};
 use crate::write_back::{Image, slot_image};
-use crate::{BufferManager, Need, Result};
+use crate::{BufferManager, Change, Need, Result};
 
 /// The most slots that one round looks at.
 const ROUND: usize = 1024;
@@ -49,6 +49,9 @@ impl BufferManager {
         };
         let Some(mut hand) = pmem.hand.try_lock() else { return Ok(()) };
         let (epoch, may_retire) = (self.gate.epoch(), !pmem.has_many_retired());
+        // A home that leaves takes an SSD slot for good. On a full disk it stays.
+        let room =
+            pmem.is_persistent().then(|| self.reserve(Change::Grow, pmem.low_water() as u64));
         let mut claims = Vec::new();
         for _ in 0..ROUND.min(pmem.slots.len()) {
             if pmem.slots.free_count() + claims.len() >= pmem.low_water() {
@@ -58,7 +61,7 @@ impl BufferManager {
             let slot = PmemSlot(*hand);
             let eligible = match pmem.slots.role(slot) {
                 Role::Free | Role::Retired => false,
-                Role::Home(since) => since == epoch || may_retire,
+                Role::Home(since) => since == epoch || may_retire && matches!(room, Some(Ok(_))),
                 Role::Copy | Role::Dirty(_) => true,
             };
             if eligible && pmem.slots.cool(slot) {

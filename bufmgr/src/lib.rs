@@ -8,6 +8,7 @@
 //! |---|---|
 //! | a read | `guard`, then `fault` on a miss |
 //! | a change | `step`, `set_aside` |
+//! | a full disk | `reserve` |
 //! | an eviction | `evict`, `write_back`, `evict_pmem` |
 //! | a checkpoint | `gate`, `checkpoint`, `map`, `store` |
 //! | a recovery | `store`, `manager`, `pmem` |
@@ -44,6 +45,7 @@ mod ssd;
 mod step;
 mod store;
 mod table;
+mod thread_number;
 mod worker;
 mod write_back;
 
@@ -60,8 +62,9 @@ pub use lines::PMEM_BLOCK_SIZE;
 pub use manager::{BufferManager, Usage};
 pub use page::{Access, Anchor, PAGE_SIZE, PageId, References};
 pub use pmem::{PmemLog, PmemSpec};
-pub use reserve::Change;
+pub use reserve::{Change, Claim};
 pub use shrink::Packing;
 pub use step::Step;
 pub use store::{DatabaseId, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, Store};
+pub use thread_number::thread_number;
 pub use worker::{Signal, Worker};

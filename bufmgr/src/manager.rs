@@ -12,6 +12,7 @@ use crate::dram::{Clock, Dram};
 use crate::gate::Gate;
 use crate::map::PageMap;
 use crate::pmem::{Pmem, PmemFile};
+use crate::reserve::Claims;
 use crate::set_aside::SetAside;
 use crate::ssd::Ssd;
 use crate::store::Directory;
@@ -36,6 +37,7 @@ pub struct BufferManager {
     pub(crate) evictor: Arc<Signal>,
     pub(crate) gate: Gate,
     pub(crate) set_aside: SetAside,
+    pub(crate) claims: Claims,
     /// Where a mini page is put together when it must go to SSD.
     pub(crate) scratch: Mutex<Memory>,
     /// Locked by the one checkpoint in flight.
@@ -111,6 +113,7 @@ impl BufferManager {
             evictor: Arc::default(),
             gate: Gate::new(epoch),
             set_aside: SetAside::default(),
+            claims: Claims::default(),
             scratch: Mutex::new(Memory::new(PAGE_SIZE).map_err(no_memory)?),
             pmem_spec: root.pmem,
             path: directory.path.clone(),

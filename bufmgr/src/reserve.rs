@@ -1,41 +1,131 @@
 //! Reserving room on the SSD before it is needed.
 //!
-//! Every dirty page will need a free slot. If the files have those before a change begins, a full disk
-//! refuses the change while it is still harmless, and eviction, checkpoints and recovery can always
-//! finish. The last slots are kept for deleting, which is how a full disk is relieved.
+//! A checkpoint's pages are never overwritten, so every page that is added or altered needs a free
+//! slot. A change first *claims* as many as it can need, and the files are grown to have them. So a
+//! full disk refuses a change while that is still harmless, and eviction, checkpoints and recovery can
+//! always finish.
+//!
+//! Deleting alters pages too, and so does giving back the space of deleted rows. The last free slots
+//! are therefore kept for those two; see [`Change`].
 
-use crate::{BufferManager, Result};
+use crossbeam_utils::CachePadded;
+use tercet_device::sync::AtomicU64;
+use tercet_device::sync::Ordering::{AcqRel, Acquire};
 
-/// Slots that only deletions may count on, and that cover changes that are larger than they seemed.
-const HEADROOM: u64 = 128;
+use crate::{BufferManager, Result, thread_number};
 
-/// What a deletion must leave of those.
-pub(crate) const LAST_RESORT: u64 = 32;
+/// For the few changes that claim nothing, such as those to the catalog when a table is freed.
+const UNCLAIMED: u64 = 4;
 
-/// What a change does to the amount of data.
+const LANES: usize = 16;
+
+/// What a change is for, which decides how many free slots it must leave to others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// It adds or alters about this many pages.
-    Grows(u64),
-    /// It only deletes.
-    Shrinks,
-    /// It writes this many pages anew, and then frees about as many or more.
-    Rewrites(u64),
+    /// Any change but the two below. It leaves the slots of both.
+    Grow,
+    /// It only deletes rows, and leaves the slots for reclaiming their space.
+    Delete,
+    /// It frees more pages than it adds, and may take the last slots.
+    Reclaim,
+}
+
+impl Change {
+    /// The slots that it must leave free, in a database of so many pages.
+    #[inline]
+    fn floor(self, pages: u64) -> u64 {
+        // The largest part that an index rewrites at once, and its accounts of what that frees.
+        let for_reclaiming = (pages / 6).clamp(32, 160) + pages / 1024;
+        // On a full disk, deletes wait for a checkpoint each time that they have used these.
+        let for_deleting = 32 + (pages / 128).min(4096);
+        match self {
+            Self::Grow => for_reclaiming + for_deleting,
+            Self::Delete => for_reclaiming,
+            Self::Reclaim => UNCLAIMED,
+        }
+    }
+}
+
+/// The slots that changes under way have claimed.
+#[derive(Default)]
+pub(crate) struct Claims {
+    total: CachePadded<AtomicU64>,
+    /// A claim that has ended stays in `total`, and waits here for its thread's next change. Most
+    /// changes so write no cache line that other threads read.
+    idle: [CachePadded<AtomicU64>; LANES],
+}
+
+impl Claims {
+    #[inline]
+    fn take(&self, slots: u64) -> Claim<'_> {
+        let lane = &*self.idle[thread_number() % LANES];
+        let idle = lane.swap(0, AcqRel);
+        if idle < slots {
+            self.total.fetch_add(slots - idle, AcqRel);
+        }
+        Claim { claims: self, lane, slots: slots.max(idle) }
+    }
+
+    #[inline]
+    fn release(&self, slots: u64) {
+        if slots > 0 {
+            self.total.fetch_sub(slots, AcqRel);
+        }
+    }
+
+    fn release_idle(&self) {
+        self.idle.iter().for_each(|lane| self.release(lane.swap(0, AcqRel)));
+    }
+}
+
+/// Free slots that no other change can count on. Keep it until the pages have been changed.
+#[must_use = "the slots are claimed only until this is dropped"]
+pub struct Claim<'a> {
+    claims: &'a Claims,
+    lane: &'a AtomicU64,
+    slots: u64,
+}
+
+impl Claim<'_> {
+    fn shrink_to(&mut self, slots: u64) {
+        self.claims.release(self.slots - slots);
+        self.slots = slots;
+    }
+}
+
+impl Drop for Claim<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.claims.release(self.lane.swap(self.slots, AcqRel));
+    }
 }
 
 impl BufferManager {
-    /// Grows the files, if need be, so that they have room for all dirty pages and for `change`.
+    /// Claims slots for a change that adds or alters at most so many `pages`, and grows the files
+    /// if they lack those.
     ///
     /// # Errors
     /// If they cannot grow. A checkpoint may then make room, if [`has_changes`](Self::has_changes).
     #[inline]
-    pub fn reserve(&self, change: Change) -> Result<()> {
-        let committed = self.committed_slots();
-        match change {
-            Change::Grows(pages) => self.reserve_slots(committed + pages + HEADROOM),
-            Change::Shrinks => self.reserve_slots(committed + LAST_RESORT),
-            Change::Rewrites(pages) => self.reserve_slots(committed + pages + LAST_RESORT),
+    pub fn reserve(&self, change: Change, pages: u64) -> Result<Claim<'_>> {
+        let mut claim = self.claims.take(pages);
+        if !self.has_room(change, 0) {
+            claim.shrink_to(pages);
+            self.grow_for(change).inspect_err(|_| claim.shrink_to(0))?;
         }
+        Ok(claim)
+    }
+
+    /// Whether [`reserve`](Self::reserve) would succeed without growing a file.
+    #[inline]
+    pub fn has_room(&self, change: Change, pages: u64) -> bool {
+        let (slots, ids) = self.needs(change);
+        slots + pages <= self.ssd.slots() && ids + pages <= self.map.capacity()
+    }
+
+    /// The bytes that the page file can still grow by; none if that is not known.
+    pub fn room_to_grow(&self) -> u64 {
+        self.ssd.file().room().unwrap_or(0)
     }
 
     /// Whether a checkpoint would write or free anything.
@@ -43,10 +133,17 @@ impl BufferManager {
         self.map.backlog() + self.unwritten() > 0
     }
 
-    /// The SSD slots that are in use, or that dirty pages will need.
+    /// The SSD slots and the page ids that the files must have room for, for `change` to be allowed.
     #[inline]
-    pub(crate) fn committed_slots(&self) -> u64 {
-        self.map.slots_in_use() + self.unwritten() as u64
+    pub(crate) fn needs(&self, change: Change) -> (u64, u64) {
+        // A page is claimed, then dirty, then in a slot. Read in that order, none is missed.
+        let pages = self.map.pages_in_use();
+        let free = self.claims.total.load(Acquire) + change.floor(pages);
+        // Recovery makes anew the pages that have gone to PMem, and may have to put them on SSD.
+        let unwritten = self.unwritten() as u64 + self.map.recent_on_pmem();
+        let slots = free + unwritten + self.map.slots_in_use();
+        // A freed page keeps its id until a checkpoint, and the map has a bit for each slot too.
+        (slots, slots.max(free + pages + self.map.backlog() as u64))
     }
 
     #[inline]
@@ -54,14 +151,17 @@ impl BufferManager {
         self.dram.dirty_count() + self.pmem.as_ref().map_or(0, |pmem| pmem.slots.dirty_count())
     }
 
-    #[inline]
-    fn reserve_slots(&self, slots: u64) -> Result<()> {
-        if self.ssd.slots() >= slots {
-            return Ok(());
-        }
-        // Every id is that of a page in some slot, or of one that was freed lately.
-        let other_ids = self.pmem.as_ref().map_or(0, |pmem| pmem.slots.len()) + self.map.backlog();
-        self.map.reserve(slots + slots / 8 + other_ids as u64)?;
+    #[cold]
+    fn grow_for(&self, change: Change) -> Result<()> {
+        self.claims.release_idle();
+        let (slots, ids) = self.needs(change);
+        self.map.reserve(ids.max(self.pmem.as_ref().map_or(0, |pmem| pmem.slots.len() as u64)))?;
         self.ssd.grow_to(slots)
+    }
+
+    /// The slots that the page file must keep, if no step is under way.
+    pub(crate) fn slots_to_keep(&self) -> u64 {
+        self.claims.release_idle();
+        self.needs(Change::Grow).0
     }
 }

@@ -4,11 +4,10 @@
 //! a checkpoint the end of the file is free and can be cut off.
 
 use crate::map::Place;
-use crate::reserve::LAST_RESORT;
 use crate::{Access, BufferManager, Change, Error, PageId, Result};
 
 /// The pages that one step moves.
-const BATCH: usize = 32;
+const BATCH: usize = 16;
 
 /// The ids whose pages one call looks at.
 const STRETCH: usize = 256;
@@ -52,7 +51,7 @@ impl BufferManager {
         for ids in misplaced.chunks(BATCH.min(self.batch_size())) {
             self.load_many(ids, Access::Scan)?;
             let step = self.step()?;
-            self.reserve(Change::Shrinks)?;
+            let _claim = self.reserve(Change::Reclaim, ids.len() as u64)?;
             for &id in ids {
                 match step.write(id) {
                     // It has been freed.
@@ -73,7 +72,7 @@ impl BufferManager {
     pub fn trim(&self) -> Result<()> {
         self.pause(|| {
             self.check_running()?;
-            let reserved = self.committed_slots() + 2 * LAST_RESORT;
+            let reserved = self.slots_to_keep();
             self.map.with_last_slot(self.ssd.slots(), |last| self.ssd.shrink_to(last.max(reserved)))
         })
     }

@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tercet_bufmgr::{Access, Attempt, PageId, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, Change, PageId, Result, Step, retry};
 use tercet_records::Placed;
 
 use crate::DashTable;
@@ -16,6 +16,12 @@ use crate::segment::{self, CAPACITY};
 
 /// The most records that two segments merge with. It is far from what one splits with.
 const MERGE_RECORDS: usize = CAPACITY / 2;
+
+/// The same on a full disk.
+const VACUUM_RECORDS: usize = CAPACITY / 8 * 7;
+
+/// The most pages that a merge changes: the new segment, an overflow page, and the directory's.
+const PAGES_PER_MERGE: u64 = 6;
 
 /// The most merges in one delete.
 const MERGES: usize = 4;
@@ -101,24 +107,51 @@ impl DashTable {
     #[cold]
     pub(crate) fn shrink(&self, step: &Step<'_>, place: Place) -> Result<()> {
         for _ in 0..MERGES {
-            let merged = match &self.directory {
-                Directory::Extendible(directory) => self.merge_around(step, directory, place)?,
-                Directory::Linear(directory) => self.merge_last(step, directory)?,
-            };
-            if !merged {
+            if !self.merge_one(step, place, MERGE_RECORDS)? {
                 break;
             }
         }
         Ok(())
     }
 
-    fn merge_around(&self, step: &Step<'_>, directory: &Extendible, place: Place) -> Result<bool> {
+    /// Merges the segment of `place` if it fits together with its other half, and gives the place
+    /// at which to go on. A linear table merges only the halves of its last split.
+    pub(crate) fn vacuum_segment(&self, step: &Step<'_>, place: Place) -> Result<Option<Place>> {
+        if self.merge_one(step, place, VACUUM_RECORDS)? {
+            return Ok(Some(place));
+        }
+        let span = retry(|| {
+            chain::span_at(&self.directory.segment(&self.manager, place, Access::Lines)?, place)
+        })?;
+        Ok(span.end().filter(|_| matches!(self.directory, Directory::Extendible(_))))
+    }
+
+    /// Merges two segments that have at most `most` records, if there is room, and tells whether it did.
+    fn merge_one(&self, step: &Step<'_>, place: Place, most: usize) -> Result<bool> {
+        let Ok(_claim) = self.manager.reserve(Change::Reclaim, PAGES_PER_MERGE) else {
+            return Ok(false);
+        };
+        match &self.directory {
+            Directory::Extendible(directory) => self.merge_around(step, directory, place, most),
+            Directory::Linear(directory) => self.merge_last(step, directory, most),
+        }
+    }
+
+    fn merge_around(
+        &self,
+        step: &Step<'_>,
+        directory: &Extendible,
+        place: Place,
+        most: usize,
+    ) -> Result<bool> {
         let manager = &*self.manager;
         let sparse = retry(|| {
             let segment = self.directory.segment(manager, place, Access::Lines)?;
             match chain::span_at(&segment, place)?.parent() {
                 Some(span) if directory.can_link(manager, span, &[])? => {
-                    let Some(chains) = self.latch_if_sparse(step, span)? else { return Ok(None) };
+                    let Some(chains) = self.latch_if_sparse(step, span, most)? else {
+                        return Ok(None);
+                    };
                     // Until the halves were latched, their directory page could still split.
                     let held = chains.each_ref().map(|chain| chain.segment.id());
                     Ok(directory.can_link(manager, span, &held)?.then_some((span, chains)))
@@ -127,32 +160,33 @@ impl DashTable {
             }
         })?;
         let Some((span, chains)) = sparse else { return Ok(false) };
-        self.merge(step, chains, span, |id, held| {
+        self.merge(step, chains, span, most, |id, held| {
             directory.link(manager, step, &[(span, id)], held)
         })
     }
 
-    fn merge_last(&self, step: &Step<'_>, directory: &Linear) -> Result<bool> {
+    fn merge_last(&self, step: &Step<'_>, directory: &Linear, most: usize) -> Result<bool> {
         let turn = directory.turn(&self.manager, step);
         let Some(change) = turn.last_split()? else { return Ok(false) };
-        let Some(chains) = retry(|| self.latch_if_sparse(step, change.span))? else {
+        let Some(chains) = retry(|| self.latch_if_sparse(step, change.span, most))? else {
             return Ok(false);
         };
-        self.merge(step, chains, change.span, |id, held| change.merge(id, held))
+        self.merge(step, chains, change.span, most, |id, held| change.merge(id, held))
     }
 
-    /// Latches the halves of `span`, if each is one segment and they have few records.
+    /// Latches the halves of `span`, if each is one segment and they have at most `most` records.
     fn latch_if_sparse<'a>(
         &'a self,
         step: &'a Step<'a>,
         span: Span,
+        most: usize,
     ) -> Attempt<Option<[Chain<'a>; 2]>> {
         let mut records = 0;
         let mut read = |half: Span| -> Attempt<_> {
             let segment = self.directory.segment(&self.manager, half.first(), Access::Whole)?;
             records += segment::len(&segment);
             let is_half = chain::span_at(&segment, half.first())? == half;
-            Ok((is_half && records <= MERGE_RECORDS).then_some(segment))
+            Ok((is_half && records <= most).then_some(segment))
         };
         let Some(low) = read(span.halves()[0])? else { return Ok(None) };
         let Some(high) = read(span.halves()[1])? else { return Ok(None) };
@@ -164,11 +198,12 @@ impl DashTable {
         step: &Step<'_>,
         chains: [Chain<'_>; 2],
         span: Span,
+        most: usize,
         link: impl FnOnce(PageId, &[PageId]) -> Result<()>,
     ) -> Result<bool> {
         let (held, mut records) = (chains.each_ref().map(|chain| chain.segment.id()), Vec::new());
         chains.iter().try_for_each(|chain| chain.gather(&self.hasher, &held, &mut records))?;
-        if records.len() > MERGE_RECORDS {
+        if records.len() > most {
             return Ok(false);
         }
         link(Chain::build(step, span, &records)?, &held)?;

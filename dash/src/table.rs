@@ -4,12 +4,15 @@ use std::mem::offset_of;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use tercet_access::{AccessMethod, Answers, MAX_BATCH, Part, Patched, Rows, Scan, Shape};
+use tercet_access::{
+    AccessMethod, Answers, Demand, MAX_BATCH, Part, Patched, Rows, Scan, Shape, VacuumCursor,
+};
 use tercet_bufmgr::{Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, retry};
 use tercet_records::{Hasher, Key, PayloadLog, Version};
 
 use crate::batch::{self, Goal};
 use crate::chain::{self, Chain};
+use crate::collect::Collector;
 use crate::directory::{Directory, Entry, Hashing};
 use crate::place::{Place, Span};
 use crate::resize::SplitTally;
@@ -153,6 +156,24 @@ impl AccessMethod for DashTable {
                 batch::run(self, keys, if for_writing { Goal::Write } else { Goal::Value })
             }),
         }
+    }
+
+    /// A write alters its segment, or the chunk that it overwrites. Hashes are seeded at random, and
+    /// about one insert in 600 adds a segment or an overflow page; one in 32 is allowed for.
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
+        let altered = (demand.keys + demand.keys / 4).min(existing);
+        altered + demand.keys / 32 + 8 + self.log.most_pages(demand)
+    }
+
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {
+        if let Some(chunk) = &mut cursor.chunk {
+            return self.log.vacuum(step, &Collector(self), chunk);
+        }
+        match self.vacuum_segment(step, Place(cursor.position as u32))? {
+            Some(Place(next)) => cursor.position = next.into(),
+            None => cursor.chunk = Some(0),
+        }
+        Ok(true)
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

@@ -16,7 +16,7 @@ impl Engine {
         let _one_at_a_time = self.upkeep.lock();
         self.pages.check_running()?;
         let mut backup = self.pages.begin_backup(Arc::clone(fs), dir)?;
-        let state = self.checkpoint_and(|| Ok(backup.pin()?))?;
+        let state = self.checkpoint_and(|_| Ok(backup.pin()?))?;
         backup.copy()?;
         Media::create_files(&**fs, dir, backup.database())?;
         backup.finish(state.without_log().as_bytes().to_vec())?;

@@ -84,8 +84,9 @@ impl BulkLoad {
             // Logged commits wait for the second checkpoint, which the first leaves little to write.
             checkpoint(engine)?;
             engine.put_in_place(&self.table.identity, &self.draft, require_empty)?;
-            checkpoint(engine)?;
-            engine.reclaim_soon()
+            checkpoint(engine).map_err(Error::in_doubt)?;
+            engine.reclaim_soon();
+            Ok(())
         })
     }
 

@@ -1,6 +1,5 @@
 //! Checkpoints: taking them, and keeping writers to their pace.
 
-use std::io::ErrorKind;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -11,6 +10,7 @@ use crate::engine::Engine;
 use crate::log::Position;
 use crate::recovery::State;
 use crate::unlogged::Waiter;
+use crate::vacuum::RoomMaker;
 use crate::{Error, Result};
 
 /// The least log that is worth a checkpoint, where the log is large enough.
@@ -26,14 +26,14 @@ impl Engine {
     }
 
     pub(crate) fn checkpoint(&self) -> Result<()> {
-        self.checkpoint_and(|| Ok(())).map(drop)
+        self.checkpoint_and(|_| Ok(())).map(drop)
     }
 
     /// Takes a checkpoint, runs `then` before any other is taken, and gives the checkpoint's state.
-    pub(crate) fn checkpoint_and(&self, then: impl FnOnce() -> Result<()>) -> Result<State> {
+    pub(crate) fn checkpoint_and(&self, then: impl FnOnce(&State) -> Result<()>) -> Result<State> {
         let _one_at_a_time = self.checkpointing.lock();
         let state = self.checkpoint_at(|| self.log.cut())?;
-        then().map(|()| state)
+        then(&state).map(|()| state)
     }
 
     /// Takes the last checkpoint, which leaves no log to replay. No other thread may be left.
@@ -49,7 +49,7 @@ impl Engine {
         Ok(self.pages.sync_emulated_pmem()?)
     }
 
-    fn checkpoint_at(&self, cut_log: impl FnOnce() -> Position) -> Result<State> {
+    fn checkpoint_at(&self, cut_log: impl FnOnce() -> Position) -> tercet_bufmgr::Result<State> {
         let (mut state, mut spills, start) = (State::new_zeroed(), Vec::new(), Instant::now());
         let epoch = self.pages.checkpoint(|| {
             (state, spills) = (State::new(&self.catalog, cut_log()), self.spills.cut());
@@ -91,23 +91,33 @@ impl Engine {
         if may_be_due { self.checkpoint_until(|| !is_overdue()) } else { Ok(()) }
     }
 
-    /// Runs `change`, which begins a step and reserves its pages, at the checkpoints' pace. If the disk is
-    /// full it runs once more after a checkpoint, which frees the slots that it replaces and half of the log.
+    /// Runs `change`, which begins a step and claims its pages, at the checkpoints' pace. While the disk
+    /// is too full for it, room is made and it runs again.
     #[inline(always)]
     pub(crate) fn with_room<T>(&self, mut change: impl FnMut() -> Result<T>) -> Result<T> {
-        let mut has_made_room = false;
+        self.keep_pace()?;
+        match change() {
+            Err(error) if error.is_no_space() => self.make_room_for(&mut change, error),
+            outcome => outcome,
+        }
+    }
+
+    #[cold]
+    fn make_room_for<T>(&self, change: &mut dyn FnMut() -> Result<T>, refusal: Error) -> Result<T> {
+        if self.pages.check_running().is_err() {
+            return Err(refusal);
+        }
+        self.reclaim(|| true)?;
+        let checkpoint = || {
+            let _one_at_a_time = self.checkpointing.lock();
+            self.checkpoint_at(|| self.log.cut()).map(drop)
+        };
+        let mut room = RoomMaker::new(&self.pages, &self.catalog, &checkpoint);
         loop {
-            self.keep_pace()?;
+            // Even if this thread finds nothing to do, one that it has waited for may have.
+            let has_made_room = room.make_room(&mut self.vacuum.lock())?;
             match change() {
-                Err(Error::Io(error))
-                    if error.kind() == ErrorKind::StorageFull
-                        && !has_made_room
-                        && self.pages.check_running().is_ok()
-                        && self.pages.has_changes() =>
-                {
-                    has_made_room = true;
-                    self.checkpoint()?;
-                }
+                Err(error) if error.is_no_space() && has_made_room => {}
                 outcome => return outcome,
             }
         }
@@ -139,9 +149,12 @@ impl Engine {
         self.checkpoint_until(|| !self.unlogged.has_commits()).map(|()| waiter)
     }
 
-    /// Has the pages of dropped tables freed: in the background, if there is one.
-    pub(crate) fn reclaim_soon(&self) -> Result<()> {
-        if self.maintenance.wake() { Ok(()) } else { self.reclaim(|| true) }
+    /// Has the pages of dropped tables freed: in the background, if there is one. A failure stops
+    /// writing, and the next writer reports it.
+    pub(crate) fn reclaim_soon(&self) {
+        if !self.maintenance.wake() {
+            let _ = self.reclaim(|| true);
+        }
     }
 
     /// Frees the pages of dropped tables, for as long as `go_on` says.

@@ -3,7 +3,6 @@
 //! While a table is copied, commits go to both the table and its copy. Every step leaves a database
 //! that a checkpoint may hold, so a crash costs only the work done on one table.
 
-use std::io::ErrorKind;
 use std::ops::{Bound, Deref};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -68,6 +67,7 @@ impl Engine {
         let _one_at_a_time = self.upkeep.lock();
         let size_before = self.pages.usage().ssd_size;
         self.free_old_versions()?;
+        self.catalog.list().iter().for_each(|table| table.vacuum_debt.forgive());
 
         let mut outcome = Ok(());
         // Holding on to the versions themselves would keep them from being freed.
@@ -77,8 +77,8 @@ impl Engine {
                 // Someone has dropped the table, or loaded it anew.
                 Ok(()) | Err(Error::NoSuchTable(_) | Error::Conflict) => {}
                 // What the other tables give back may be enough for a second try.
-                Err(Error::Io(error)) if error.kind() == ErrorKind::StorageFull => {
-                    outcome = Err(Error::Io(error));
+                Err(error) if error.is_no_space() => {
+                    outcome = Err(error);
                     self.free_old_versions()?;
                 }
                 Err(error) => return Err(error),

@@ -163,7 +163,8 @@ impl Database {
                 Condition::Always,
             )?;
             drop((changing, table));
-            engine.reclaim_soon().map(|()| true)
+            engine.reclaim_soon();
+            Ok(true)
         })
     }
 

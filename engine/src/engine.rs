@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use tercet_bufmgr::{BufferManager, Signal};
 use tercet_device::FileSystem;
-use tercet_device::sync::{AtomicUsize, Mutex};
+use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 
 use crate::catalog::Catalog;
 use crate::commit::{Priority, Stripes};
 use crate::history::History;
-use crate::log::{Log, Position, Spills};
+use crate::log::{Log, Position, Spills, Watermark};
 use crate::recovery::Recovered;
 use crate::unlogged::Unlogged;
+use crate::vacuum::Vacuum;
 use crate::{Builder, Error, Result};
 
 pub(crate) struct Engine {
@@ -28,6 +29,10 @@ pub(crate) struct Engine {
     pub(crate) unlogged: Unlogged,
     /// The bytes of log at which the next checkpoint is due.
     pub(crate) log_target: AtomicUsize,
+    /// Locked to make room on a full disk, and throughout an exclusive commit; before `checkpointing`.
+    pub(crate) vacuum: Mutex<Vacuum>,
+    /// Whether an exclusive commit is under way, beside which no other may lock a stripe.
+    pub(crate) has_exclusive_commit: AtomicBool,
     pub(crate) checkpointing: Mutex<()>,
     /// Locked by the one backup or compaction that is under way.
     pub(crate) upkeep: Mutex<()>,
@@ -41,11 +46,13 @@ impl Engine {
         options: &Builder,
         history: Arc<History>,
     ) -> Result<Self> {
-        let Recovered { pages, catalog, media, spills, sequence } = recovered;
+        let Recovered { pages, catalog, media, spills, dir, sequence } = recovered;
         let position = Position { run: options.fs.random().max(1), generation: 0, sequence };
+        let watermark =
+            (!options.read_only).then(|| Watermark::open(&*options.fs, &dir, position.run));
         let engine = Self {
             fs: Arc::clone(&options.fs),
-            log: Log::new(media, Arc::clone(&pages), position),
+            log: Log::new(media, watermark, Arc::clone(&pages), position),
             pages,
             catalog,
             spills,
@@ -55,6 +62,8 @@ impl Engine {
             maintenance: Arc::default(),
             unlogged: Unlogged::default(),
             log_target: AtomicUsize::new(0),
+            vacuum: Mutex::default(),
+            has_exclusive_commit: AtomicBool::new(false),
             checkpointing: Mutex::default(),
             upkeep: Mutex::default(),
             is_read_only: options.read_only,

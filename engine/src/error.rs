@@ -136,8 +136,9 @@ pub enum Error {
     /// A resource of fixed size has run out; the text names it.
     #[error("{0}")]
     Exhausted(String),
-    /// This earlier failure has stopped all writes. Reads go on, and reopening recovers. A commit that
-    /// itself met the failure is there afterwards whole or not at all.
+    /// This failure has stopped all writes. Reads go on, and reopening recovers. A commit that was under
+    /// way when it happened is in doubt: it is there afterwards whole or not at all. After any other
+    /// error, a commit has not happened.
     #[error("writing has stopped until the database is reopened, after: {0}")]
     Stopped(Box<Error>),
     /// One of the engine's own threads, or a call on another thread, panicked.
@@ -161,6 +162,22 @@ impl Error {
             }
             Self::Stopped(cause) => cause.raw_os_error(),
             _ => None,
+        }
+    }
+
+    /// Whether a file could not grow, and writing has not stopped.
+    pub(crate) fn is_no_space(&self) -> bool {
+        let Self::Io(error) = self else { return false };
+        let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+        cause.is_some_and(tercet_device::Error::is_no_space)
+    }
+
+    /// The error of a call that has stopped writing, and that a reopen may find to have happened.
+    #[cold]
+    pub(crate) fn in_doubt(cause: impl Into<Self>) -> Self {
+        match cause.into() {
+            stopped @ Self::Stopped(_) => stopped,
+            cause => Self::Stopped(Box::new(cause)),
         }
     }
 }

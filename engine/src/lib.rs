@@ -59,6 +59,7 @@ mod time;
 mod transaction;
 pub mod typed;
 mod unlogged;
+mod vacuum;
 mod view;
 
 pub use bulk_load::BulkLoad;

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use tercet_bufmgr::{PmemSpec, Store};
 use tercet_device::FileSystem;
 
-use crate::log::Spills;
 use crate::{Builder, Error, PmemMode, Result};
 
 /// The name of a PMem file that is given no path.
@@ -62,7 +61,7 @@ fn within(fs: &dyn FileSystem, dir: &Path, path: &Path) -> Result<PathBuf> {
     if resolve(parent) != resolve(dir) {
         return Ok(absolute);
     }
-    if Spills::is_spill_name(name) || Store::uses_name(name) {
+    if crate::log::uses_name(name) || Store::uses_name(name) {
         Err(invalid("is one of the database's own files"))
     } else {
         Ok(name.into())

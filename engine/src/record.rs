@@ -56,6 +56,12 @@ impl<'a> Action<'a> {
         }
     }
 
+    /// Whether the action only takes rows away.
+    #[inline]
+    pub(crate) fn deletes(&self) -> bool {
+        matches!(self, Self::Delete { .. } | Self::DeleteRange { .. } | Self::Drop)
+    }
+
     /// Appends the action to a record.
     #[inline]
     pub(crate) fn encode(&self, table: TableId, record: &mut Vec<u8>) {

@@ -122,7 +122,7 @@ impl View {
 }
 
 /// Replaces `out` with `part` of the key's newest value, and tells whether there is one. It needs a view
-/// only if a published commit may have been half way through changing the key.
+/// only if a commit may have been half way through changing the key.
 #[inline]
 pub(crate) fn get_newest(
     db: &Database,
@@ -132,11 +132,12 @@ pub(crate) fn get_newest(
     part: Part,
     out: &mut Vec<u8>,
 ) -> Result<bool> {
-    let (history, stripe) = (&*engine.history, || Stripe::of(table.id, key));
+    let (history, stripe) = (&*engine.history, Stripe::of(table.id, key));
+    engine.stripes.prefetch(stripe);
     let start = history.now();
-    if !(history.has_commits_in_flight() && engine.stripes.is_in_flight(stripe())) {
+    if !(history.has_commits_in_flight() && engine.stripes.is_in_flight(stripe)) {
         let found = table.method.get(key, part, out)?.is_some();
-        if history.now() == start || engine.stripes.time(stripe()) <= start {
+        if engine.stripes.is_settled(stripe, start) {
             return Ok(found);
         }
     }

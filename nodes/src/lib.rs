@@ -14,6 +14,7 @@
 //! | `image` | a checked private copy of a node, to build others from |
 //! | `trunk` | the root, and descents from it |
 //! | `split`, `top_up`, `merge` | growing and shrinking |
+//! | `space` | bounding the pages that writes change, and packing leaves |
 //! | `large` | storing, reading and patching a value that may be on overflow pages |
 //! | `scan`, `lanes` | the descents for many keys |
 //! | `inspect`, `dismantle` | the walks over all nodes |
@@ -30,6 +31,7 @@ mod layout;
 mod merge;
 mod node;
 pub mod scan;
+pub mod space;
 mod split;
 mod top_up;
 mod trunk;

@@ -27,7 +27,7 @@ fn is_underfull(header: &Header) -> bool {
 }
 
 /// Whether two siblings would make one node with room to spare.
-fn fit_together(left: &Header, right: &Header) -> bool {
+pub(crate) fn fit_together(left: &Header, right: &Header) -> bool {
     let prefix_len = left.prefix_len().min(right.prefix_len());
     let entries = |node: &Header| node.used() + node.count() * (node.prefix_len() - prefix_len);
     let mut size =
@@ -108,7 +108,7 @@ impl Trunk {
 }
 
 /// Merges the children on both sides of separator `index` into the left one.
-fn merge<'a>(
+pub(crate) fn merge<'a>(
     before_free: &dyn Fn(),
     step: &'a Step<'a>,
     parent: Node<'a>,

@@ -15,7 +15,7 @@ use crate::image::Image;
 use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
-use crate::top_up::top_up;
+use crate::top_up::{WORTHWHILE_ROOM, top_up};
 use crate::trunk::Path;
 
 /// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
@@ -23,16 +23,20 @@ const WORTHWHILE_SAVING: usize = PAGE_SIZE / 16;
 
 /// An entry of `size` bytes that waits for room on `level`.
 #[derive(Clone, Copy)]
-struct Want {
-    level: u8,
-    size: usize,
+pub(crate) struct Want {
+    pub(crate) level: u8,
+    pub(crate) size: usize,
 }
 
 impl Trunk {
     /// Compacts or splits one node on the way to `key`, whose node on the floor had no room for `size` bytes.
     #[inline(never)]
     pub fn make_room(&self, step: &Step<'_>, key: &[u8], size: usize) -> Result<()> {
-        let mut next = Some(Want { level: self.floor, size });
+        self.make_room_for(step, key, Want { level: self.floor, size })
+    }
+
+    pub(crate) fn make_room_for(&self, step: &Step<'_>, key: &[u8], want: Want) -> Result<()> {
+        let mut next = Some(want);
         while let Some(want) = next {
             next = retry(|| self.try_make_room(step, key, want))?;
         }
@@ -72,6 +76,7 @@ impl Trunk {
             return Ok(None);
         }
         if let Some(((parent, index), left)) = parent.as_ref().zip(left)
+            && left.header.room_for(WORTHWHILE_ROOM) == Room::Free
             && top_up(step, parent, index - 1, left, &mut node, &image, position)?
         {
             return Ok(None);

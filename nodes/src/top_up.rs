@@ -8,12 +8,12 @@ use tercet_bufmgr::{Attempt, PAGE_SIZE, Step};
 
 use crate::image::Image;
 use crate::latched::Latched;
-use crate::layout::{Header, MAX_CHILDREN, Room, Slot, entry_size, shared_len};
+use crate::layout::{Header, MAX_CHILDREN, Slot, entry_size, shared_len};
 use crate::node::Node;
 use crate::split::Separator;
 
 /// The least room that is worth filling.
-const WORTHWHILE_ROOM: usize = PAGE_SIZE / 50;
+pub(crate) const WORTHWHILE_ROOM: usize = PAGE_SIZE / 50;
 
 /// Moves some of the records before `position` from `node`, which has the image `full`, to its left
 /// `sibling`. Separator `between` of `parent` parts the two. Tells whether it has.
@@ -28,9 +28,6 @@ pub(crate) fn top_up<'a>(
 ) -> Attempt<bool> {
     if sibling.page.id() == node.page.id() {
         return Err(parent.page.reject("two children are the same page"));
-    }
-    if sibling.header.room_for(WORTHWHILE_ROOM) != Room::Free {
-        return sibling.page.validate().map(|()| false);
     }
     let (lower, mut fence) = (sibling.header.lower_fence(), Vec::new());
     sibling.page.append_to(lower.start, lower.len(), &mut fence);

@@ -3,11 +3,15 @@
 use std::mem::offset_of;
 use std::sync::Arc;
 
-use tercet_access::{AccessMethod, Answers, MAX_BATCH, Part, Patched, Rows, Scan, Shape};
+use tercet_access::{
+    AccessMethod, Answers, Demand, MAX_BATCH, Part, Patched, Rows, Scan, Shape, VacuumCursor,
+};
 use tercet_bufmgr::{BufferManager, Error, PageId, Result, Step};
 use tercet_records::{PayloadLog, Simd};
 
 use crate::batch::{self, Goal};
+use crate::bucket::USUAL_RECORDS;
+use crate::collect::Collector;
 use crate::lookup::FilterTally;
 use crate::placement::{Partitioning, Placement};
 use crate::root::{Root, RootPage};
@@ -120,6 +124,38 @@ impl AccessMethod for PlushTable {
             return Ok(());
         }
         keys.chunks(MAX_BATCH).try_for_each(|keys| batch::run(self, keys, Goal::Value))
+    }
+
+    /// A write alters its shard's DRAM page, and may hand that over, which changes about three more.
+    /// Each further page of records can do so again, or force a migration of six times its size.
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
+        let shards = demand.keys.min(SHARDS as u64);
+        let records =
+            shards + 3 * shards.min(existing) + 6 * (demand.keys / USUAL_RECORDS as u64) + 3;
+        records + self.log.most_pages(demand)
+    }
+
+    /// The DRAM pages that the keys would fill: only through those does a write alter any other.
+    fn reach(&self, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<Option<u64>> {
+        let mut arrivals = [0; SHARDS];
+        keys.for_each(|key| arrivals[Shard::number_for(self.placement.rank(key))] += 1);
+        let mut filled = 0;
+        for (shard, arrivals) in self.shards.iter().zip(arrivals).filter(|(_, count)| *count > 0) {
+            let records = shard.dram_page.get().map_or(Ok(0), |page| self.records_in(page))?;
+            filled += u64::from(records + arrivals > USUAL_RECORDS);
+        }
+        Ok(Some(filled))
+    }
+
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {
+        if let Some(chunk) = &mut cursor.chunk {
+            return self.log.vacuum(step, &Collector(self), chunk);
+        }
+        match self.vacuum_entry(step, cursor.position)? {
+            Some(next) => cursor.position = next,
+            None => cursor.chunk = Some(0),
+        }
+        Ok(true)
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

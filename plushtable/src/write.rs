@@ -4,7 +4,7 @@
 //! for the table's upkeep, with at most one migration or one collection.
 
 use tercet_access::{Part, Patched};
-use tercet_bufmgr::{Access, Attempt, Interrupt, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, Change, Interrupt, Result, Step, retry};
 use tercet_records::{Address, Content, Key, PayloadLog, Record, patch_copy};
 
 use crate::PlushTable;
@@ -93,8 +93,11 @@ impl PlushTable {
         let page = self.manager.read(anchor, Access::Resident)?;
         let mut same_length = |record| watch.confirm_with_room(key, record, value);
         match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_length)? {
-            Found::At(_, version) => version.overwrite(step, key.bytes, value),
-            Found::Missing(_) => Ok(false),
+            // The write has reserved room to append, but not to alter an old chunk.
+            Found::At(_, version) if self.manager.has_room(Change::Grow, 0) => {
+                version.overwrite(step, key.bytes, value)
+            }
+            _ => Ok(false),
         }
     }
 

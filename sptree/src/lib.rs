@@ -31,6 +31,7 @@ mod middle;
 mod rebuild;
 mod regroup;
 mod scan;
+mod space;
 mod tree;
 mod write;
 

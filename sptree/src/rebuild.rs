@@ -29,13 +29,30 @@ const _: () = assert!(
     (Load::CAPACITY + 2 * MAX_BUFFER_LEN + 2 * entry::MAX_SIZE) / 2 + 128 <= Load::CAPACITY
 );
 
+/// Why leaves are rebuilt.
+#[derive(Clone, Copy)]
+pub(crate) enum Goal<'e> {
+    /// To take one more write.
+    Write(&'e Entry<'e>),
+    /// To make one of two that fit together.
+    Merge,
+    /// To fill the first of two as far as it goes.
+    Pack,
+}
+
+/// What a rebuild came to.
+pub(crate) struct Rebuilt {
+    pub(crate) leaves: usize,
+    pub(crate) aftermath: Aftermath,
+}
+
 pub(crate) fn is_underfull(load: Load) -> bool {
     load.weight() <= Load::CAPACITY / 4
 }
 
 impl SpTree {
-    /// Rebuilds the `leaves` that `mnodes` have, with one more write. Gives none, and changes nothing,
-    /// if the middle page has no room for the outcome.
+    /// Rebuilds the `leaves` that `mnodes` have. Gives none, and changes nothing, if the middle page
+    /// has no room for the outcome, or two leaves cannot be packed into two.
     #[inline(never)]
     pub(crate) fn rebuild<'a>(
         &self,
@@ -43,8 +60,9 @@ impl SpTree {
         mut middle: WriteGuard<'a>,
         mnodes: Range<usize>,
         leaves: Vec<Latched<'a>>,
-        write: Option<&Entry<'_>>,
-    ) -> Result<Option<Aftermath>> {
+        goal: Goal<'_>,
+    ) -> Result<Option<Rebuilt>> {
+        let write = if let Goal::Write(entry) = goal { Some(entry) } else { None };
         let snapshot = Snapshot::of(&middle).map_err(|flaw| middle.damage(flaw))?;
         let mut draft = snapshot.draft();
         let copies: Vec<_> =
@@ -57,8 +75,9 @@ impl SpTree {
             records.iter().find_map(|old| old.entry.handle().filter(|_| old.entry.key == write.key))
         });
         let cut = gather(&draft, mnodes.clone(), write, &mut records)
-            .and_then(|()| choose_cut(&records))
+            .and_then(|()| choose_cut(&records, goal))
             .map_err(|flaw| middle.damage(flaw))?;
+        let Some(cut) = cut else { return Ok(None) };
 
         let (left, right) = records.split_at(cut);
         let mut parts =
@@ -95,7 +114,7 @@ impl SpTree {
             1.. if is_underfull(parts[needed - 1].1.load) => Some(Upkeep::Underfull),
             _ => None,
         };
-        Ok(Some(Aftermath { replaced, upkeep }))
+        Ok(Some(Rebuilt { leaves: needed, aftermath: Aftermath { replaced, upkeep } }))
     }
 
     /// Merges pages on the way to `key`, from its leaf up, until none of them can be merged.
@@ -127,17 +146,28 @@ impl SpTree {
         let Some(pair) = mergeable_pair(&middle, middle.route(key.bytes)?.0)? else {
             return middle.page.validate().map(|()| false);
         };
+        Ok(self.rebuild_pair(step, middle, &pair, Goal::Merge)?.is_some())
+    }
+
+    /// Rebuilds the leaves of two neighbouring Mnodes together.
+    pub(crate) fn rebuild_pair<'a>(
+        &self,
+        step: &'a Step<'a>,
+        middle: Middle<'a>,
+        pair: &[Mnode; 2],
+        goal: Goal<'_>,
+    ) -> Attempt<Option<Rebuilt>> {
         let pages = [middle.leaf(&pair[0], Access::Whole)?, middle.leaf(&pair[1], Access::Whole)?];
         if matches!(&pages, [Some(left), Some(right)] if left.id() == right.id()) {
             return Err(middle.page.reject("two Mnodes have the same leaf"));
         }
         let leaves = pages
             .into_iter()
-            .zip(&pair)
+            .zip(pair)
             .filter_map(|(page, mnode)| Some(Latched::new(step, page?, mnode.place.buckets())));
         let leaves = leaves.collect::<Attempt<Vec<_>>>()?;
         let mnodes = pair[0].index..pair[1].index + 1;
-        Ok(self.rebuild(step, middle.page.upgrade(step)?, mnodes, leaves, None)?.is_some())
+        Ok(self.rebuild(step, middle.page.upgrade(step)?, mnodes, leaves, goal)?)
     }
 }
 
@@ -179,32 +209,39 @@ fn gather<'r>(
     let (lower, upper) = (draft.bound(mnodes.start), draft.bound(mnodes.end));
     let is_in_range = records.first().is_none_or(|first| lower <= first.entry.key)
         && records.last().is_none_or(|last| upper.is_empty() || last.entry.key < upper);
-    ensure(is_in_range, "a key is outside the range of its Mnode")?;
-    let is_as_counted = write.is_some() || Load::of(records).weight() <= MERGED;
-    ensure(is_as_counted, "a leaf has more records than its Mnode says")
+    ensure(is_in_range, "a key is outside the range of its Mnode")
 }
 
-/// How many of the records go to the first leaf.
-fn choose_cut(records: &[Ranked<'_>]) -> Sound<usize> {
+/// How many of the records go to the first leaf; none if they are not to be rebuilt.
+fn choose_cut(records: &[Ranked<'_>], goal: Goal<'_>) -> Sound<Option<usize>> {
     let all = Load::of(records);
-    if all.weight() <= COMPACTED {
-        return Ok(records.len());
+    let (most_in_one, wanted_end) = match goal {
+        Goal::Write(_) => (COMPACTED, None),
+        Goal::Merge => {
+            ensure(all.weight() <= MERGED, "a leaf has more records than its Mnode says")?;
+            (MERGED, None)
+        }
+        Goal::Pack => (Load::CAPACITY, Some(records.len())),
+    };
+    if all.weight() <= most_in_one {
+        return Ok(Some(records.len()));
     }
-    let stream = stream_end(records);
+    let stream = wanted_end.or_else(|| stream_end(records));
     let lefts = records.iter().scan(Load::default(), |left, record| {
         *left = *left + Load::one(record.entry.size());
         Some(*left)
     });
     let weights = |left: &Load| (left.weight(), (all - *left).weight());
-    lefts
+    let cut = lefts
         .take(records.len() - 1)
         .filter(|left| weights(left).0.max(weights(left).1) <= Load::CAPACITY)
         .min_by_key(|left| match stream {
             Some(end) => left.records.abs_diff(end),
             None => weights(left).0.abs_diff(weights(left).1),
         })
-        .map(|left| left.records)
-        .ok_or("a leaf has more records than fit in it")
+        .map(|left| left.records);
+    ensure(cut.is_some() || matches!(goal, Goal::Pack), "a leaf has more records than fit in it")?;
+    Ok(cut)
 }
 
 /// Where an ascending stream inserts, if the newest records are one. Cutting there leaves a full leaf

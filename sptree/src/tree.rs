@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use tercet_access::{
-    AccessMethod, Answers, MAX_KEY_LEN, Overflow, Part, Patched, Rows, Scan, Shape,
+    AccessMethod, Answers, Demand, MAX_KEY_LEN, Overflow, Part, Patched, Rows, Scan, Shape,
+    VacuumCursor,
 };
 use tercet_bufmgr::{Access, Attempt, BufferManager, PageId, ReadGuard, Result, Step, retry};
 use tercet_nodes::Trunk;
@@ -187,6 +188,22 @@ impl AccessMethod for SpTree {
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         self.prefetch_paths(keys, for_writing)
+    }
+
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
+        tercet_nodes::space::most_pages(demand, existing)
+    }
+
+    fn reach(&self, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<Option<u64>> {
+        self.count_reached(keys).map(Some)
+    }
+
+    fn frees_as_it_deletes(&self) -> bool {
+        true
+    }
+
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {
+        self.pack_leaf(step, &mut cursor.key)
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

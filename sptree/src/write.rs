@@ -13,7 +13,7 @@ use crate::entry::{Entry, Kind, sort_newest, walk};
 use crate::key::Key;
 use crate::leaf::{self, Blueprint, Copied, Found, Latched, Load, bucket_at};
 use crate::middle::{Middle, Mnode, Sketch, Snapshot, is_bufferable};
-use crate::rebuild::is_underfull;
+use crate::rebuild::{Goal, is_underfull};
 use crate::regroup::Relief;
 
 /// What a write leaves to do once its pages are released.
@@ -122,7 +122,8 @@ impl SpTree {
         let (buckets, mnodes) = (mnode.place.buckets(), mnode.index..mnode.index + 1);
         let Some(page) = middle.leaf(&mnode, Access::Lines)? else {
             let middle = middle.page.upgrade(step)?;
-            return Ok(self.rebuild(step, middle, mnodes, Vec::new(), Some(entry))?);
+            let rebuilt = self.rebuild(step, middle, mnodes, Vec::new(), Goal::Write(entry))?;
+            return Ok(rebuilt.map(|rebuilt| rebuilt.aftermath));
         };
         if may_overwrite {
             match leaf::find(&page, buckets, key).map_err(|flaw| page.reject(flaw))? {
@@ -141,7 +142,9 @@ impl SpTree {
         let mut leaf = Latched::new(step, page, buckets)?;
         let mut middle = middle.page.upgrade(step)?;
         Ok(match self.flush(&mut middle, mnode, &mut leaf, key, entry)? {
-            None => self.rebuild(step, middle, mnodes, vec![leaf], Some(entry))?,
+            None => self
+                .rebuild(step, middle, mnodes, vec![leaf], Goal::Write(entry))?
+                .map(|rebuilt| rebuilt.aftermath),
             flushed => flushed,
         })
     }

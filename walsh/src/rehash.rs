@@ -12,7 +12,7 @@
 
 use tercet_bufmgr::{Change, Counter, Error, Result, Step, retry};
 
-use crate::area::{Area, Header, MAX_LOGS};
+use crate::area::{Area, Generation, Header, MAX_BLOCKS, MAX_LOGS};
 use crate::chain::Chain;
 use crate::flush::{by_log, write_blocks, write_logs};
 use crate::pile::{AREA_PILES, Added, Item, Pile};
@@ -35,6 +35,8 @@ pub(crate) enum Urgency {
     Due,
     /// A write cannot go on without it.
     Full,
+    /// The disk is full. It is done if it frees a page, and splits nothing.
+    Vacuum,
 }
 
 /// A rehash between its phases.
@@ -61,22 +63,38 @@ impl WalshTable {
         let _sole = match (urgency, stripe.rehash.try_lock()) {
             (_, Some(lock)) => lock,
             (Urgency::Full, None) => stripe.rehash.lock(),
-            (Urgency::Due, None) => return Ok(()),
+            (Urgency::Due | Urgency::Vacuum, None) => return Ok(()),
         };
         let header = retry(|| self.view(hash))?.header;
         let is_full = usize::from(header.logs) == MAX_LOGS;
-        // On a full disk the garbage stays for now: a failure to write pages would stop all writing.
-        let pages = u64::from(header.logs) + 4 * u64::from(header.blocks) + 2;
-        let can_be_done = || self.manager.reserve(Change::Rewrites(pages)).is_ok();
-        if header.span().number != number || !(is_full || header.is_rehash_due() && can_be_done()) {
+        let (is_wanted, change) = match urgency {
+            Urgency::Vacuum => (header.may_have_garbage(), Change::Reclaim),
+            _ => (is_full || header.is_rehash_due(), Change::Grow),
+        };
+        if header.span().number != number || !is_wanted {
+            return Ok(());
+        }
+        // On a full disk the garbage stays for now. The pages for a full area come with its writes.
+        let claim = self.manager.reserve(change, header.most_pages_of_rehash(urgency));
+        if claim.is_err() && urgency != Urgency::Full {
             return Ok(());
         }
         let outcome = AREA_PILES.lend(|pile| {
             let mut rehash = self.start_rehash(hash)?;
-            self.rebuild(step, &mut rehash, pile)?;
+            if !self.rebuild(step, &mut rehash, pile, urgency)? {
+                *stripe.write.lock() = None;
+                return Ok(());
+            }
             self.end_rehash(step, &rehash, pile)
         });
         outcome.inspect_err(|_| *stripe.write.lock() = None)
+    }
+
+    /// Rehashes the area that has `hash` if that frees pages, and gives the next area's first hash.
+    pub(crate) fn vacuum_area(&self, step: &Step<'_>, hash: u64) -> Result<Option<u64>> {
+        let span = retry(|| self.view(hash))?.header.span();
+        self.rehash(step, span.number, hash, Urgency::Vacuum)?;
+        Ok(span.last().checked_add(1))
     }
 
     /// The first phase.
@@ -89,18 +107,22 @@ impl WalshTable {
         Ok(Rehash { old, open, new: Vec::new() })
     }
 
-    /// The second and third phase.
+    /// The second and third phase. Tells whether the rehash is worth finishing.
     pub(crate) fn rebuild(
         &self,
         step: &Step<'_>,
         rehash: &mut Rehash,
         pile: &mut Pile,
-    ) -> Result<()> {
+        urgency: Urgency,
+    ) -> Result<bool> {
         pile.clear();
         self.pile_logs(&rehash.old, 0..rehash.old.logs.len(), pile)?;
         pile.append(&rehash.open);
         pile.keep_live(Added::OldestFirst);
-        rehash.build(step, rehash.old.header.span(), pile, &pile.items)
+        if urgency == Urgency::Vacuum && !rehash.frees_pages(&pile.items) {
+            return Ok(false);
+        }
+        rehash.build(step, rehash.old.header.span(), pile, &pile.items, urgency).map(|()| true)
     }
 
     /// The last phase.
@@ -139,19 +161,50 @@ impl WalshTable {
     }
 }
 
+impl Header {
+    fn may_have_garbage(&self) -> bool {
+        self.logs > 0 && (self.tombstones > 0 || self.has(Generation::Fresh))
+    }
+
+    /// The new logs, and the heads and blocks of the new areas.
+    fn most_pages_of_rehash(&self, urgency: Urgency) -> u64 {
+        let (logs, blocks) = (u64::from(self.logs), u64::from(self.blocks));
+        match urgency {
+            Urgency::Vacuum => logs + 2 * blocks + 2,
+            // Objects may pack less densely in their new order, and the area may split twice.
+            _ => logs + logs / 2 + 4 * (2 + 2 * (blocks + 1).min(MAX_BLOCKS as u64)),
+        }
+    }
+}
+
 impl Rehash {
+    /// Whether one new area for the live `items` would have fewer pages than the old one.
+    fn frees_pages(&self, items: &[Item]) -> bool {
+        let logs = by_log(items).count();
+        let blocks = if logs == 0 { 0 } else { 2 * policy::blocks_for(items.len(), logs) };
+        logs <= MAX_SETTLED_LOGS && 1 + logs + blocks < self.old.pages().count()
+    }
+
     /// Writes the live `items` of `span` to a new area, or to several if they are many.
-    fn build(&mut self, step: &Step<'_>, span: Span, pile: &Pile, items: &[Item]) -> Result<()> {
+    fn build(
+        &mut self,
+        step: &Step<'_>,
+        span: Span,
+        pile: &Pile,
+        items: &[Item],
+        urgency: Urgency,
+    ) -> Result<()> {
         let logs = by_log(items).count();
         let deepest = |item: Option<&Item>| item.map(|item| AreaNumber::of(item.hash, MAX_DEPTH));
-        if policy::should_split(span, items.len(), logs)
+        if urgency != Urgency::Vacuum
+            && policy::should_split(span, items.len(), logs)
             && deepest(items.first()) != deepest(items.last())
         {
             let [lower, upper] = span.halves();
             let (below, above) =
                 items.split_at(items.partition_point(|it| it.hash <= lower.last()));
-            self.build(step, lower, pile, below)?;
-            return self.build(step, upper, pile, above);
+            self.build(step, lower, pile, below, urgency)?;
+            return self.build(step, upper, pile, above, urgency);
         }
         if logs > MAX_SETTLED_LOGS {
             return Err(CROWDED);

@@ -121,6 +121,11 @@ impl Root {
         self.anchor.page()
     }
 
+    #[inline]
+    pub(crate) fn most_areas(&self) -> u64 {
+        1 << self.depth.load(Acquire)
+    }
+
     /// The entry of the area that has `hash`, or had it until a split that ran meanwhile.
     #[inline(always)]
     pub(crate) fn entry_for<'a>(

@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use tercet_access::{AccessMethod, Answers, MAX_BATCH, Overflow, Part, Patched, Rows, Scan, Shape};
+use tercet_access::{
+    AccessMethod, Answers, Demand, MAX_BATCH, Overflow, Part, Patched, Rows, Scan, Shape,
+    VacuumCursor,
+};
 use tercet_bufmgr::{BufferManager, PageId, Result, Step};
 use tercet_records::Hasher;
 use zerocopy::IntoBytes;
 
+use crate::area::MAX_BLOCKS;
 use crate::batch;
 use crate::object::{Body, MAX_INLINE_LEN, Object};
 use crate::root::Root;
@@ -111,6 +115,20 @@ impl AccessMethod for WalshTable {
             true => batch::approach_heads(self, keys),
             false => batch::run(self, keys, None),
         })
+    }
+
+    /// A write alters a head page and may flush it, which adds a log and alters the fresh blocks.
+    /// Further logs take a page of objects each, or as little as half of one. An area that they fill
+    /// must be rehashed, which alters at most as many pages again.
+    fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
+        let heads = demand.keys.min(self.root.most_areas()).min(existing);
+        let logs = heads + 2 * demand.volume() + demand.value_pages(existing).min(demand.keys);
+        existing.min(heads * (1 + MAX_BLOCKS as u64) + 2 * demand.volume()) + logs + logs / 4 + 2
+    }
+
+    fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {
+        let next = self.vacuum_area(step, cursor.position)?;
+        Ok(next.inspect(|&hash| cursor.position = hash).is_some())
     }
 
     fn dismantle(&self, step: &Step<'_>) -> Result<bool> {

@@ -77,6 +77,8 @@ struct Recent {
     open: Changes,
     /// Those of the epoch before, until its checkpoint is current.
     sealed: Changes,
+    /// How many of the open and of the sealed changes give a page a home on PMem.
+    on_pmem: [u64; 2],
 }
 
 /// What the root record says of a map.
@@ -116,6 +118,9 @@ pub(crate) struct PageMap {
     current: RwLock<MapRoot>,
     array: ShadowArray,
     backlog: AtomicUsize,
+    recent_on_pmem: AtomicU64,
+    /// The ids and slots that the file is known to have room for.
+    capacity: AtomicU64,
     pages: AtomicU64,
     /// The SSD slots that cannot be taken. It changes only while `free_slots` is locked.
     slots: AtomicU64,
@@ -137,6 +142,7 @@ impl PageMap {
                 epoch,
                 open: Changes::default(),
                 sealed: Changes::default(),
+                on_pmem: [0; 2],
             }),
             free_ids: Mutex::default(),
             free_slots: Mutex::default(),
@@ -144,6 +150,8 @@ impl PageMap {
             current: RwLock::new(root),
             array: ShadowArray::new(file, cache_bytes, counters),
             backlog: AtomicUsize::new(0),
+            recent_on_pmem: AtomicU64::new(0),
+            capacity: AtomicU64::new(0),
             pages: AtomicU64::new(root.pages),
             slots: AtomicU64::new(root.ssd_pages),
         }
@@ -155,19 +163,36 @@ impl PageMap {
         self.backlog.load(Relaxed)
     }
 
+    /// The number of those that give a page a home on PMem.
+    #[inline]
+    pub(crate) fn recent_on_pmem(&self) -> u64 {
+        self.recent_on_pmem.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn capacity(&self) -> u64 {
+        self.capacity.load(Relaxed)
+    }
+
+    #[inline]
     pub(crate) fn pages_in_use(&self) -> u64 {
-        self.pages.load(Relaxed)
+        // The counts start from stored ones, which may be nonsense.
+        self.pages.load(Relaxed).min(u32::MAX.into())
     }
 
     #[inline]
     pub(crate) fn slots_in_use(&self) -> u64 {
-        self.slots.load(Relaxed)
+        self.slots.load(Relaxed).min(u32::MAX.into())
     }
 
     /// Grows the map's file, so that it has room for ids and slots up to `highest`.
     pub(crate) fn reserve(&self, highest: u64) -> Result<()> {
-        let group = u32::try_from(highest).unwrap_or(u32::MAX) / GROUP;
-        self.array.reserve(Bitmap::PageIds.block(group + 1))
+        if highest > self.capacity() {
+            let groups = u32::try_from(highest).unwrap_or(u32::MAX) / GROUP + 1;
+            self.array.reserve(Bitmap::PageIds.block(groups))?;
+            self.capacity.fetch_max(u64::from(groups) * u64::from(GROUP) - 1, Relaxed);
+        }
+        Ok(())
     }
 
     /// The home of a page that this thread holds or has claimed.
@@ -187,15 +212,24 @@ impl PageMap {
         let mut recent = self.recent.lock();
         let epoch = epoch.unwrap_or(recent.epoch);
         debug_assert!(epoch == recent.epoch || epoch.next() == recent.epoch);
-        let changes = if epoch == recent.epoch { &mut recent.open } else { &mut recent.sealed };
+        let is_sealed = epoch != recent.epoch;
+        let changes = if is_sealed { &mut recent.sealed } else { &mut recent.open };
         let replaced = changes.insert(id, home);
-        self.backlog.store(recent.open.len() + recent.sealed.len(), Relaxed);
+        let on_pmem = |home| u64::from(matches!(home, Some(Home { place: Place::Pmem(_), .. })));
+        recent.on_pmem[usize::from(is_sealed)] += on_pmem(home);
+        recent.on_pmem[usize::from(is_sealed)] -= on_pmem(replaced.flatten());
+        self.publish_counts(&recent);
         drop(recent);
         // No checkpoint will ever name an image that was both written and replaced in one epoch.
         if let Some(Some(Home { place: Place::Ssd(slot), .. })) = replaced {
             self.give_back_slot(slot);
         }
         epoch
+    }
+
+    fn publish_counts(&self, recent: &Recent) {
+        self.backlog.store(recent.open.len() + recent.sealed.len(), Relaxed);
+        self.recent_on_pmem.store(recent.on_pmem.iter().sum(), Relaxed);
     }
 
     pub(crate) fn take_id(&self) -> Result<PageId> {
@@ -300,6 +334,7 @@ impl PageMap {
         let mut recent = self.recent.lock();
         debug_assert!(recent.sealed.is_empty());
         recent.sealed = std::mem::take(&mut recent.open);
+        recent.on_pmem = [0, recent.on_pmem[0]];
         recent.epoch = recent.epoch.next();
     }
 
@@ -367,7 +402,8 @@ impl PageMap {
 
         let mut recent = self.recent.lock();
         recent.sealed = Changes::default();
-        self.backlog.store(recent.open.len(), Relaxed);
+        recent.on_pmem[1] = 0;
+        self.publish_counts(&recent);
         pmem_slots
     }
 

@@ -14,6 +14,7 @@ use tercet_device::sync::AtomicBool;
 
 use crate::compact::Mirror;
 use crate::time::{AtomicTime, Time};
+use crate::vacuum::VacuumDebt;
 use crate::{Error, Index, Result};
 
 /// A version's name in the log and in the history. No id is used twice.
@@ -61,6 +62,7 @@ pub(crate) struct TableVersion {
     pub(crate) index: Index,
     pub(crate) method: Box<dyn AccessMethod>,
     pub(crate) mirror: Mirror,
+    pub(crate) vacuum_debt: VacuumDebt,
     /// The time of the commit that dropped or replaced it; never while it exists.
     ended_at: AtomicTime,
     has_successor: AtomicBool,
@@ -80,6 +82,7 @@ impl TableVersion {
             index,
             method,
             mirror: Mirror::default(),
+            vacuum_debt: VacuumDebt::default(),
             ended_at: AtomicTime::new(Time::NEVER),
             has_successor: AtomicBool::new(false),
         }

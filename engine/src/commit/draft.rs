@@ -7,14 +7,15 @@ use smallvec::SmallVec;
 use tercet_access::{MAX_BATCH, Rows};
 use tercet_bufmgr::{Backoff, Change, Step};
 
+use super::claim::{PAGES_PER_TABLE, Reach, claim};
 use super::stripes::StripeSet;
-use super::{Write, change_by, install_all, prefetch};
-use crate::Result;
+use super::{Write, install_all, prefetch};
 use crate::catalog::{Draft, Identity, TableVersion};
 use crate::engine::Engine;
 use crate::history::Footprint;
 use crate::record::Action;
 use crate::time::Time;
+use crate::{Error, Result};
 
 impl Engine {
     /// Begins an empty next version of `table`. A hash index gets a new seed, so that it is not filled
@@ -24,7 +25,7 @@ impl Engine {
         let _changing = self.catalog.changing.lock();
         self.with_room(|| {
             let step = self.pages.step()?;
-            self.pages.reserve(Change::Grows(1))?;
+            let _claim = self.pages.reserve(Change::Grow, PAGES_PER_TABLE)?;
             Ok(self.pages.stop_on_error(self.catalog.add_draft(&step, table, self.fs.random()))?)
         })
     }
@@ -33,9 +34,7 @@ impl Engine {
     pub(crate) fn fill(&self, step: &Step<'_>, table: &TableVersion, rows: &Rows) -> Result<()> {
         let put = |(key, value)| Write { table, action: Action::Put { key, value } };
         let writes: SmallVec<[_; MAX_BATCH]> = rows.iter().map(put).collect();
-        // Ascending keys go to one page after another.
-        let places = if table.index.is_ordered() { 1 } else { writes.len() };
-        self.pages.reserve(change_by(&writes, places))?;
+        let _claim = claim(&self.pages, &writes, Reach::End)?;
         prefetch(&writes[..writes.len().min(MAX_BATCH)])?;
         Ok(self
             .pages
@@ -57,6 +56,7 @@ impl Engine {
         let _yielded = self.priority.give_way();
         let (catalog, all) = (&self.catalog, StripeSet::all());
         let _changing = catalog.changing.lock();
+        let _no_exclusive_commit = self.vacuum.lock();
         let (tables, new) = (catalog.tables(), draft.version()?);
         let old = table.find_at(&tables, Time::NOW)?;
         let step = self.pages.step()?;
@@ -70,9 +70,8 @@ impl Engine {
             self.history
                 .publish(self.history.lock(), no_keys, None, |time| old.hand_over(&new, time))
         });
-        self.pages.stop_on_error(
-            [old, &new].into_iter().try_for_each(|version| catalog.store(&step, version)),
-        )?;
+        let stored = [old, &new].into_iter().try_for_each(|version| catalog.store(&step, version));
+        self.pages.stop_on_error(stored).map_err(Error::in_doubt)?;
         flight.land();
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 use tercet_access::{MAX_BATCH, Patched};
-use tercet_bufmgr::{Change, PAGE_SIZE, Step};
+use tercet_bufmgr::Step;
 
 use super::Write;
 use crate::catalog::Catalog;
@@ -38,24 +38,6 @@ pub(super) fn install_all(
     Ok(patched)
 }
 
-/// How many pages `writes` may add or alter, if they go to that many `places`. Most that are many go to few.
-#[inline]
-pub(super) fn change_by(writes: &[Write<'_>], places: usize) -> Change {
-    const MAX_SCATTERED: usize = 1024;
-    let added_bytes = writes.iter().filter_map(|write| match write.action {
-        Action::Put { key, value } | Action::Patch { key, bytes: value, .. } => {
-            Some(key.len() + value.len())
-        }
-        Action::Create { .. } => Some(0),
-        Action::Delete { .. } | Action::DeleteRange { .. } | Action::Drop => None,
-    });
-    let copies = 1 + usize::from(writes.iter().any(|write| write.table.mirror.is_on()));
-    let pages = |bytes: usize| copies * (places.min(MAX_SCATTERED) + bytes / PAGE_SIZE * 3 / 2);
-    added_bytes
-        .reduce(|sum, bytes| sum + bytes)
-        .map_or(Change::Shrinks, |bytes| Change::Grows(pages(bytes) as u64))
-}
-
 /// Fetches together the pages that installing `writes` will need.
 pub(crate) fn prefetch(writes: &[Write<'_>]) -> tercet_bufmgr::Result<()> {
     let is_blind = |write: &Write<'_>| !matches!(write.action, Action::Patch { .. });
@@ -76,12 +58,16 @@ pub(crate) fn install(
     time: Time,
 ) -> tercet_bufmgr::Result<Patched> {
     let method = &*write.table.method;
+    write.table.vacuum_debt.pay(write.action.deletes());
     match write.action {
         Action::Put { key, value } => method.put(step, key, value)?,
         Action::Patch { key, offset, bytes } => return method.patch(step, key, offset, bytes),
         Action::Delete { key } => method.delete(step, key)?,
         Action::DeleteRange { lower, upper } => {
-            for_each_row(method, lower, upper, |key, _| method.delete(step, key).map(|()| true))?;
+            for_each_row(method, lower, upper, |key, _| {
+                write.table.vacuum_debt.pay(true);
+                method.delete(step, key).map(|()| true)
+            })?;
         }
         Action::Create { id, index, seed, name } => catalog.add(step, id, name, index, seed)?,
         Action::Drop => catalog.mark_dropped(step, write.table, time)?,

@@ -65,6 +65,14 @@ impl Engine {
         Ok(Some(footprint))
     }
 
+    /// Makes the key of a write unreadable that has failed half way, and had not been published.
+    #[cold]
+    pub(super) fn publish_failure(&self, commit: &Prepared<'_>, locked: &Locked<'_>) {
+        let footprint = self.collect(commit, false).ok().flatten().unwrap_or_default();
+        let announce = |time| locked.mark_in_flight(time);
+        drop(self.history.publish(self.history.lock(), footprint, None, announce));
+    }
+
     /// Validates a commit and gives it its time, as one act.
     pub(super) fn publish(
         &self,

@@ -20,7 +20,12 @@ const COUNT: usize = 1 << 14;
 const LOCKED: u64 = 1;
 /// The commit at the stripe's time is published, and not wholly on the pages.
 const IN_FLIGHT: u64 = 2;
-const TIME_SHIFT: u32 = 2;
+/// A write that was not published is changing the pages, and may yet fail.
+const INSTALLING: u64 = 4;
+const TIME_SHIFT: u32 = 3;
+
+/// How often a reader looks for such a write to end, before it waits in a view.
+const SPINS: usize = 256;
 
 /// The stripe of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -86,6 +91,20 @@ impl Stripes {
         self.word(stripe).load(Acquire) & IN_FLIGHT != 0
     }
 
+    /// Whether what has just been read of a key in this stripe is sure to stand: no commit to it is
+    /// later than `time`, and no write that the read may have seen can fail any more.
+    #[inline]
+    pub(crate) fn is_settled(&self, stripe: Stripe, time: Time) -> bool {
+        for _ in 0..SPINS {
+            let word = self.word(stripe).load(Acquire);
+            if word & INSTALLING == 0 {
+                return Time(word >> TIME_SHIFT) <= time;
+            }
+            std::hint::spin_loop();
+        }
+        false
+    }
+
     /// Asks the CPU for a stripe that is about to be read.
     #[inline]
     pub(crate) fn prefetch(&self, stripe: Stripe) {
@@ -129,6 +148,11 @@ impl Locked<'_> {
         self.update(|_| time.0 << TIME_SHIFT | IN_FLIGHT | LOCKED);
     }
 
+    #[inline]
+    pub(crate) fn mark_installing(&self) {
+        self.update(|word| word | INSTALLING);
+    }
+
     pub(crate) fn mark_landed(&self) {
         self.update(|word| word & !IN_FLIGHT);
     }
@@ -144,6 +168,6 @@ impl Locked<'_> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.update(|word| word & !LOCKED);
+        self.update(|word| word & !(LOCKED | INSTALLING));
     }
 }

@@ -12,7 +12,8 @@ use tercet_device::{File, FileSystem, LINE_SIZE, MapKind, Mapping, Open, Region}
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-/// A partition takes space in multiples of this. A record begins a unit, or lies within one.
+/// A partition takes space in multiples of this. A record begins a unit, or lies within one; but
+/// see [`Replay`](super::Replay) for what version 0.1.0 wrote.
 pub(super) const UNIT: usize = 32 << 10;
 
 /// What a log file always has room for, so that deleting is possible on a full disk.
@@ -204,10 +205,34 @@ impl Media {
         self.halves[0].file.is_none()
     }
 
+    /// See [`FolioPolicy`](super::FolioPolicy).
+    pub(super) fn set_read_ahead(&self, reads_ahead: bool) {
+        let on_ssd = self.halves.iter().filter(|half| half.file.is_some());
+        on_ssd.for_each(|half| half.mapping.set_read_ahead(reads_ahead));
+    }
+
+    /// Tells whether all that has been read of the log was really in it.
+    #[inline]
+    pub(super) fn check(&self) -> Result<()> {
+        Ok(self.halves.iter().try_for_each(|half| half.mapping.check())?)
+    }
+
     /// The bytes that a record with this much payload takes.
     #[inline]
     pub(super) fn record_size(&self, payload_len: usize) -> usize {
         (tercet_device::log::HEADER_SIZE + payload_len + self.alignment - 1) & !(self.alignment - 1)
+    }
+
+    /// Makes durable all that an earlier process has left in the log.
+    pub(crate) fn persist(&self) -> Result<()> {
+        self.halves.iter().try_for_each(|half| match &half.file {
+            Some(file) => Ok(file.sync()?),
+            None => {
+                half.mapping.flush(half.start, half.opened_len);
+                half.mapping.fence();
+                Ok(())
+            }
+        })
     }
 
     /// Gives the files' space back. No record in them may be needed.

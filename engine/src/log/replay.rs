@@ -1,8 +1,8 @@
 //! Reading the log after a crash.
 //!
 //! A first pass finds every intact record, and the first sequence number that is missing. Replay
-//! ends there. That is a torn tail, which is normal, unless a record says that the missing commit
-//! had been durable: then the log is damaged, and nothing is replayed.
+//! ends there. That is a torn tail, which is normal, unless a record or the watermark says that the
+//! missing commit had been durable: then the log is damaged, and nothing is replayed.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};
@@ -14,6 +14,7 @@ use tercet_bufmgr::{Error, Result};
 use tercet_device::log::{self, HEADER_SIZE, Header};
 
 use super::media::{Generation, Media, Position, Revocation, Stamp, UNIT};
+use super::watermark;
 use crate::crew::Crew;
 
 /// After this many units without a record, only the start of each further unit is looked at.
@@ -23,6 +24,9 @@ const SEARCHED_UNITS: usize = 32;
 const READ_AHEAD: usize = 1024;
 
 /// The commits after a checkpoint, in order.
+///
+/// After a large commit had failed, version 0.1.0 filled its units with records that straddle their
+/// borders. So a record that directly follows another may end anywhere.
 pub(crate) struct Replay<'a> {
     media: &'a Media,
     checkpoint: Position,
@@ -47,6 +51,13 @@ struct Run {
     end: usize,
 }
 
+/// How far a record may extend. The nearer the bound, the fewer stray bytes look like a record.
+#[derive(Clone, Copy)]
+enum Reach {
+    Unit,
+    Half,
+}
+
 /// What the first pass learns.
 #[derive(Default)]
 struct Survey {
@@ -59,8 +70,13 @@ struct Survey {
 }
 
 impl<'a> Replay<'a> {
-    /// Finds the commits after `checkpoint`, changing nothing.
-    pub(crate) fn new(media: &'a Media, checkpoint: Position, crew: Crew) -> Result<Self> {
+    /// Finds the commits after `checkpoint`, changing nothing. Those up to number `synced` must be there.
+    pub(crate) fn new(
+        media: &'a Media,
+        checkpoint: Position,
+        synced: u64,
+        crew: Crew,
+    ) -> Result<Self> {
         let mut replay = Self {
             media,
             checkpoint,
@@ -88,25 +104,29 @@ impl<'a> Replay<'a> {
             }
         };
         crew.share(pieces.into_iter().map(job))?;
+        media.check()?;
         let survey = survey.into_inner();
         let whole_words = survey.present.iter().take_while(|&&word| word == u64::MAX).count();
         replay.count = whole_words as u32 * 64
             + survey.present.get(whole_words).map_or(0, |word| word.trailing_ones())
             - 1;
-        if survey.durable > replay.count {
-            let missing = checkpoint.sequence.wrapping_add(u64::from(replay.count) + 1);
-            let after_gap = survey.runs.iter().filter(|run| run.number > replay.count).min();
-            let (generation, offset) =
-                after_gap.map_or((checkpoint.generation, 0), |run| (run.generation, run.offset));
-            return Err(replay.damage(
-                generation,
-                offset,
-                &format!("the durable commit {missing} is missing"),
-            ));
+        let missing = checkpoint.sequence.wrapping_add(u64::from(replay.count) + 1);
+        if survey.durable > replay.count || synced >= missing {
+            let mut problem = format!("the durable commit {missing} is missing");
+            if survey.durable <= replay.count {
+                let name = watermark::FILE_NAME;
+                problem += &format!("; remove {name:?} to open without it and those after it");
+            }
+            let (generation, offset) = survey.place_of_gap(replay.count, checkpoint.generation);
+            return Err(replay.damage(generation, offset, &problem));
         }
         (replay.ahead, replay.void) = (survey.runs, survey.void);
         replay.ahead.sort_unstable_by_key(|&run| Reverse(run));
         Ok(replay)
+    }
+
+    pub(crate) fn media(&self) -> &'a Media {
+        self.media
     }
 
     /// How many commits have been given, and how many there are.
@@ -127,9 +147,11 @@ impl<'a> Replay<'a> {
     pub(crate) fn next(&mut self, payload: &mut Vec<u8>) -> Result<bool> {
         let Some(run) = self.next_run() else { return Ok(false) };
         let space = self.space(run.generation);
-        let header = self.read(space, run.offset, None).filter(|_| run.number == self.replayed + 1);
-        let header = header
-            .ok_or_else(|| self.damage(run.generation, run.offset, "a record is out of order"))?;
+        let header = self.read(space, run.offset, Reach::Half, None);
+        let Some(header) = header.filter(|_| run.number == self.replayed + 1) else {
+            self.media.check()?;
+            return Err(self.damage(run.generation, run.offset, "a record is out of order"));
+        };
         self.replayed += 1;
         payload.clear();
         if !self.void.contains(&run.number) {
@@ -140,11 +162,12 @@ impl<'a> Replay<'a> {
         }
 
         let offset = run.offset + self.media.record_size(header.len);
-        if let Some(next) = (offset < run.end).then(|| self.read(space, offset, None)).flatten() {
+        let next = (offset < run.end).then(|| self.read(space, offset, Reach::Half, None));
+        if let Some(next) = next.flatten() {
             let number = self.number_of(Stamp::from_bits(next.stamp).sequence);
             self.runs.push(Reverse(Run { number, offset, ..run }));
         }
-        Ok(true)
+        self.media.check().map(|()| true)
     }
 
     /// Takes the run with the lowest number, unless all commits have been given.
@@ -169,8 +192,9 @@ impl<'a> Replay<'a> {
         let space = self.space(generation);
         let len = self.media.halves[space.half].opened_len;
         let stride = (len / count).next_multiple_of(UNIT).max(UNIT);
-        let has_record =
-            |&offset: &usize| self.read(space, offset, Some(&mut Vec::new())).is_some();
+        let has_record = |&offset: &usize| {
+            self.read(space, offset, Reach::Half, Some(&mut Vec::new())).is_some()
+        };
         let starts = (stride..len).step_by(stride).filter(has_record);
         let borders: Vec<_> = [0].into_iter().chain(starts).chain([len]).collect();
         borders.windows(2).map(|ends| (generation, ends[0]..ends[1])).collect()
@@ -181,9 +205,12 @@ impl<'a> Replay<'a> {
         let (mut offset, mut last_found, mut payload) = (bytes.start, bytes.start, Vec::new());
         while offset < bytes.end {
             // Most bytes that do not follow a record are none, and need no hashing to show it.
-            let is_likely = offset == last_found || self.read(space, offset, None).is_some();
+            let follows = offset == last_found;
+            let reach =
+                if follows || offset.is_multiple_of(UNIT) { Reach::Half } else { Reach::Unit };
+            let is_likely = follows || self.read(space, offset, reach, None).is_some();
             let Some(header) =
-                is_likely.then(|| self.read(space, offset, Some(&mut payload))).flatten()
+                is_likely.then(|| self.read(space, offset, reach, Some(&mut payload))).flatten()
             else {
                 let searching = offset < last_found + SEARCHED_UNITS * UNIT;
                 offset = (offset + 1).next_multiple_of(if searching {
@@ -212,13 +239,13 @@ impl<'a> Replay<'a> {
         &self,
         generation: Generation,
         offset: usize,
+        reach: Reach,
         payload: Option<&mut Vec<u8>>,
     ) -> Option<Header> {
         let half = &self.media.halves[generation.half];
-        let end = if offset.is_multiple_of(UNIT) {
-            half.opened_len
-        } else {
-            offset.next_multiple_of(UNIT)
+        let end = match reach {
+            Reach::Half => half.opened_len,
+            Reach::Unit => offset.next_multiple_of(UNIT),
         };
         let (space, seed) = (half.bytes(offset, end - offset), generation.seed(offset));
         half.mapping.region().prefetch(half.start + offset + READ_AHEAD);
@@ -248,6 +275,15 @@ impl<'a> Replay<'a> {
 }
 
 impl Survey {
+    /// The generation and offset near which the commit after number `last` should be.
+    fn place_of_gap(&self, last: u32, first_generation: u64) -> (u64, usize) {
+        let after = self.runs.iter().filter(|run| run.number > last).min();
+        let before = self.runs.iter().filter(|run| run.number <= last).max();
+        (after.map(|run| (run.generation, run.offset)))
+            .or(before.map(|run| (run.generation, run.end)))
+            .unwrap_or((first_generation, 0))
+    }
+
     fn add(&mut self, mut other: Self) {
         self.runs.append(&mut other.runs);
         self.void.append(&mut other.void);

@@ -50,7 +50,7 @@ impl Spills {
         Self { fs, dir, database, needed: Mutex::default(), needed_bytes: AtomicUsize::new(0) }
     }
 
-    pub(crate) fn is_spill_name(name: &OsStr) -> bool {
+    pub(super) fn is_spill_name(name: &OsStr) -> bool {
         name.as_bytes().starts_with(PREFIX.as_bytes())
     }
 

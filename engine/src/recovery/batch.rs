@@ -12,7 +12,7 @@ use tercet_access::MAX_BATCH;
 use tercet_bufmgr::{BufferManager, Error, PAGE_SIZE, Result};
 
 use crate::catalog::{Catalog, TableId, Tables};
-use crate::commit::{Write, install, prefetch};
+use crate::commit::{Pacer, Write, install, prefetch};
 use crate::crew::Crew;
 use crate::log::{Position, Replay, Spills};
 use crate::record::Action;
@@ -23,6 +23,9 @@ const MAX_ACTIONS: usize = 1 << 15;
 
 /// A batch takes no more records once it has this many bytes for each action that it may hold.
 const BYTES_PER_ACTION: usize = 256;
+
+/// The pages that an action is taken to add or alter, beside those that its bytes fill.
+const PAGES_PER_ACTION: usize = 4;
 
 /// The fewest actions that are worth a stretch.
 const MIN_STRETCH: usize = 64;
@@ -64,6 +67,8 @@ pub(super) struct Batch {
     parts: Vec<Part>,
     records: usize,
     log_path: PathBuf,
+    /// That of a checkpoint which holds the batches before, and perhaps a part of this one.
+    pub(super) start: Position,
     /// That of a checkpoint which holds this batch.
     pub(super) position: Position,
     /// The commits up to the batch's end, and those in the whole log.
@@ -74,7 +79,7 @@ pub(super) struct Batch {
 #[derive(Clone, Copy)]
 pub(super) enum Order {
     Sorted(Crew),
-    /// As it was logged, which takes no more pages than the commits reserved.
+    /// As it was logged, which takes no more pages than the commits claimed.
     Logged,
 }
 
@@ -96,6 +101,7 @@ impl Batch {
             parts: Vec::new(),
             records: 0,
             log_path: replay.path().to_owned(),
+            start: replay.position(),
             position: replay.position(),
             progress: replay.progress(),
         }
@@ -117,8 +123,10 @@ impl Batch {
         self.bytes.shrink_to(2 * self.capacity * BYTES_PER_ACTION);
         self.parts.clear();
         self.records = 0;
+        self.start = replay.position();
         while actions < self.capacity
             && self.bytes.len() < self.capacity * BYTES_PER_ACTION
+            && !self.ends_with_table_change()
             && replay.next(&mut record)?
         {
             self.position = replay.position();
@@ -128,6 +136,14 @@ impl Batch {
         }
         self.progress = replay.progress();
         Ok(())
+    }
+
+    /// Creating or dropping a table cannot be replayed twice, so no checkpoint may hold one and start
+    /// before it.
+    fn ends_with_table_change(&self) -> bool {
+        let Some(&Part::Sweep(start)) = self.parts.last() else { return false };
+        let last = Action::decode(&mut &self.bytes[start..]);
+        matches!(last, Some((_, Action::Create { .. } | Action::Drop)))
     }
 
     /// Adds a record, and counts its actions. Keys of a table that is not among `tables` yet all get
@@ -159,7 +175,7 @@ impl Batch {
             .parts
             .iter()
             .map(|part| if let Part::Keys(places) = part { places.len() } else { 0 });
-        (actions.sum::<usize>() * PAGE_SIZE + 2 * self.bytes.len()) as u64
+        (actions.sum::<usize>() * PAGES_PER_ACTION * PAGE_SIZE + 3 * self.bytes.len()) as u64
     }
 
     /// Puts the records on the pages.
@@ -168,14 +184,16 @@ impl Batch {
         pages: &BufferManager,
         catalog: &Catalog,
         order: Order,
+        pacer: &mut Pacer<'_>,
     ) -> Result<()> {
+        let mut pace = |start| {
+            pacer.install(self.write(start, catalog, &catalog.tables())?, Time::ZERO).map(drop)
+        };
         self.parts.iter().try_for_each(|part| match (part, order) {
-            (Part::Sweep(start), _) => {
-                let tables = catalog.tables();
-                install(catalog, &pages.step()?, self.write(*start, catalog, &tables)?, Time::ZERO)
-                    .map(drop)
+            (Part::Sweep(start), _) => pace(*start),
+            (Part::Keys(places), Order::Logged) => {
+                places.iter().try_for_each(|it| pace(it.start()))
             }
-            (Part::Keys(places), Order::Logged) => self.install(pages, catalog, places),
             (Part::Keys(places), Order::Sorted(crew)) => {
                 let install = |stretch: Range<Place>| {
                     let mut places = within(places, &stretch);

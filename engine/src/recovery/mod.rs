@@ -5,19 +5,22 @@
 
 mod batch;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use tercet_bufmgr::{BufferManager, Error, Need, PAGE_SIZE, PageId, Result, Store};
+use tercet_bufmgr::{BufferManager, Change, Error, Need, PageId, Result, Store};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use self::batch::{Batch, Order};
 use crate::Builder;
 use crate::catalog::{Catalog, TableId};
+use crate::commit::Pacer;
 use crate::crew::Crew;
-use crate::log::{Media, Position, Replay, Spills};
+use crate::log::{Media, Position, Replay, Spills, Watermark};
+use crate::time::Time;
+use crate::vacuum::Vacuum;
 
 /// Replay reports its progress after this many commits.
 const REPORT_EVERY: u64 = 1 << 14;
@@ -57,6 +60,7 @@ pub(crate) struct Recovered {
     pub(crate) catalog: Catalog,
     pub(crate) media: Media,
     pub(crate) spills: Spills,
+    pub(crate) dir: PathBuf,
     /// That of the last commit.
     pub(crate) sequence: u64,
 }
@@ -79,11 +83,9 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
         None => Media::on_ssd(&**fs, dir, database, options.log_bytes())?,
     };
     // Damage in the log is found before anything is written.
-    let mut replay = Replay::new(
-        &media,
-        state.as_ref().map_or_else(Position::default, |state| state.log),
-        crew_for(options),
-    )?;
+    let checkpoint = state.as_ref().map_or_else(Position::default, |state| state.log);
+    let synced = if was_left_open { Watermark::read(&**fs, dir, checkpoint.run) } else { 0 };
+    let mut replay = Replay::new(&media, checkpoint, synced, crew_for(options))?;
 
     let config = options.config(store.pmem());
     let pages = BufferManager::start(store, &config)?;
@@ -101,12 +103,12 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
     };
     let spills = Spills::new(Arc::clone(fs), dir.to_owned(), database);
 
-    replay_all(&mut replay, &spills, &pages, &catalog, options, dir)?;
+    replay_all(&mut replay, &spills, &pages, &catalog, options)?;
     if was_left_open {
         tracing::info!(commits = replay.progress().1, took = ?start.elapsed(), "recovered");
     }
     let sequence = replay.position().sequence;
-    Ok(Recovered { pages, catalog, media, spills, sequence })
+    Ok(Recovered { pages, catalog, media, spills, dir: dir.to_owned(), sequence })
 }
 
 fn crew_for(options: &Builder) -> Crew {
@@ -120,27 +122,39 @@ fn replay_all(
     pages: &BufferManager,
     catalog: &Catalog,
     options: &Builder,
-    dir: &Path,
 ) -> Result<()> {
     let [mut batch, mut next] =
         [(); 2].map(|()| Batch::new(replay, options.config(pages.pmem()).dram));
     let crew = crew_for(options);
     // The files have room for the log in its own order. Any other order needs free space to spare.
-    let mut spare = options.fs.free_space(dir).unwrap_or(0);
-    let mut reported = 0;
+    let mut spare = pages.room_to_grow();
+    let (media, mut vacuum, mut reported) = (replay.media(), Vacuum::default(), 0);
     batch.refill(replay, spills, catalog)?;
     while !batch.is_empty() {
         let order = if batch.most_growth() <= spare { Order::Sorted(crew) } else { Order::Logged };
-        let pages_before = pages.pages_in_use();
-        let mut apply = || batch.apply(pages, catalog, order);
+        // Commits may have taken the pages of a table that was dropped before them.
+        while matches!(order, Order::Logged) && catalog.reclaim(Time::NOW)? {}
+        let size_before = pages.usage().ssd_size;
+        let checkpoint_at = |position| {
+            pages.checkpoint(|| State::new(catalog, position).as_bytes().to_vec()).map(drop)
+        };
+        // A power cut must not take the rest of a commit of which a checkpoint holds a part.
+        let within_batch = || media.persist().and_then(|()| checkpoint_at(batch.start));
+        let mut apply = || {
+            let mut pacer = Pacer::new(pages, catalog, &mut vacuum, &within_batch);
+            batch.apply(pages, catalog, order, &mut pacer)
+        };
         let mut read = || next.refill(replay, spills, catalog);
         let jobs: [&mut (dyn FnMut() -> Result<()> + Send); 2] = [&mut apply, &mut read];
         crew.share(jobs.into_iter())?;
-        let added = pages.pages_in_use().saturating_sub(pages_before);
-        spare = spare.saturating_sub(added * PAGE_SIZE as u64);
+        // The file is to keep up with the dirty pages, or `spare` would count their room twice.
+        spare = match pages.reserve(Change::Grow, 0) {
+            Ok(_) => spare.saturating_sub(pages.usage().ssd_size - size_before),
+            Err(_) => 0,
+        };
 
         if pages.checkpoint_need() >= Need::Urgent {
-            pages.checkpoint(|| State::new(catalog, batch.position).as_bytes().to_vec())?;
+            checkpoint_at(batch.position)?;
         }
         let (done, total) = batch.progress;
         if reported == 0 || done >= reported + REPORT_EVERY || done == total {

@@ -1,7 +1,4 @@
 //! Damaged files give the right data, or an error that names the file and the place.
-//!
-//! The one exception is the log's last record after a crash: no reader can tell damage to it from a
-//! write that the crash tore.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -17,6 +14,9 @@ use crate::rig::{self, DIR, Files, Model, key, read_files, write_files};
 
 const PAGE: usize = 16 << 10;
 const HEADER: usize = 4096;
+
+/// The file that vouches for the log's last records. A database can do without it.
+const WATERMARK: &str = "log.synced";
 
 /// More than a log record has before its one value.
 const RECORD_PREFIX: usize = 128;
@@ -59,6 +59,7 @@ impl Specimen {
         model.extend(spilled);
         let notes = (0..200).map(|number| (key(number), rig::bytes(rng, 100))).collect();
         rig::store(&db.table("notes", Index::BTree).unwrap(), &notes);
+        db.flush().unwrap();
         if ending == Ending::Closed {
             db.clone().close().unwrap();
         }
@@ -176,7 +177,7 @@ impl Harm {
 
     /// Harm that begins at a byte in use, as most of a file may be zeros, or else in the header.
     fn draw(kind: Kind, file: &str, contents: &[u8], in_header: bool, rng: &mut Rng) -> Self {
-        let within = if in_header { 0..HEADER } else { 0..contents.len() };
+        let within = if in_header { 0..HEADER.min(contents.len()) } else { 0..contents.len() };
         let mut places = std::iter::repeat_with(|| rng.usize(within.clone()));
         let start = places.find(|&at| contents[at] != 0).unwrap();
         let len = match kind {
@@ -224,7 +225,6 @@ fn harm_each_file(ending: Ending) {
     for tier in rig::TIERS {
         println!("PMem {tier:?}");
         let specimen = Specimen::new(tier, ending, &mut rng);
-        let (last_file, last_record) = specimen.last_record();
         let mut noticed = 0;
         for (file, contents) in &specimen.files {
             let rounds = if contents.len() > 2 * HEADER { 3 } else { 1 };
@@ -232,11 +232,7 @@ fn harm_each_file(ending: Ending) {
                 (0..rounds).flat_map(|round| [Kind::Flip, Kind::Zero].map(|kind| (round, kind)))
             {
                 let harm = Harm::draw(kind, file, contents, round == 0, &mut rng);
-                let overlaps =
-                    harm.bytes.start < last_record.end && last_record.start < harm.bytes.end;
-                if !(ending == Ending::Killed && file == last_file && overlaps) {
-                    noticed += usize::from(specimen.suffer_simulated(&harm));
-                }
+                noticed += usize::from(specimen.suffer_simulated(&harm));
             }
             // A mapping past the end of a file is a hazard only with real ones.
             let (dir, cut) = (
@@ -260,11 +256,11 @@ fn damage_to_a_killed_database_is_harmless_or_named() {
 }
 
 #[test]
-fn a_damaged_record_before_durable_ones_is_refused_and_a_damaged_last_one_is_a_torn_write() {
+fn a_damaged_record_is_refused_and_is_a_torn_write_only_if_nothing_vouches_for_it() {
     let mut rng = rig::rng();
     for tier in [None, Some(PmemMode::Emulated)] {
         let mut specimen = Specimen::new(tier, Ending::Killed, &mut rng);
-        for number in [0, rng.u64(1..198), 198] {
+        for number in [0, rng.u64(1..198), 198, 199] {
             let (file, at) = specimen.find(&specimen.notes[&key(number)]).unwrap();
             // The value, and the header of its record.
             for harm in [Harm::flip(file, at + rng.usize(..100)), Harm::flip(file, at - 20)] {
@@ -272,10 +268,33 @@ fn a_damaged_record_before_durable_ones_is_refused_and_a_damaged_last_one_is_a_t
                 specimen.suffer_simulated(&harm);
             }
         }
+        specimen.files.remove(WATERMARK);
         let (file, record) = specimen.last_record();
         let db = open_copy(&specimen.with(&[Harm::flip(file, record.end - 1)])).1.unwrap();
         specimen.notes.pop_last();
         assert!(specimen.read(&db).is_empty());
+    }
+}
+
+#[test]
+fn a_zeroed_end_of_the_log_is_refused_with_the_way_to_open_without_it() {
+    let mut rng = rig::rng();
+    let specimen = Specimen::new(None, Ending::Killed, &mut rng);
+    for number in [0, rng.u64(1..199), 199] {
+        let (file, at) = specimen.find(&specimen.notes[&key(number)]).unwrap();
+        let bytes = at..specimen.files[file].len();
+        let harms = [Harm { kind: Kind::Zero, file: file.into(), bytes }];
+        assert!(specimen.suffer_simulated(&harms[0]));
+
+        let mut files = specimen.with(&harms);
+        let error = open_copy(&files).1.unwrap_err();
+        assert!(
+            error.to_string().contains(WATERMARK) && byte_in(&error).abs_diff(at) < 512,
+            "{error}"
+        );
+        files.remove(WATERMARK);
+        let notes = open_copy(&files).1.unwrap().open_table("notes").unwrap();
+        assert_eq!(notes.iter().count() as u64, number);
     }
 }
 
@@ -304,7 +323,7 @@ fn a_log_that_is_cut_at_a_round_length_is_refused() {
 fn a_missing_file_is_named_and_not_made_anew() {
     let specimen = Specimen::new(None, Ending::Killed, &mut rig::rng());
     assert!(specimen.files.keys().any(|name| name.starts_with("spill-")));
-    for name in specimen.files.keys() {
+    for name in specimen.files.keys().filter(|name| *name != WATERMARK) {
         let mut files = specimen.files.clone();
         files.remove(name);
         let (fs, outcome) = open_copy(&files);
@@ -435,6 +454,40 @@ fn a_write_that_meets_a_damaged_page_fails_and_all_else_reopens_intact() {
             }
         }
     }
+}
+
+/// The old value's pages are freed last, when the index has the new one already.
+#[test]
+fn a_write_that_fails_on_the_value_that_it_replaces_is_never_read() {
+    let (mut rng, mut failures) = (rig::rng(), 0);
+    for index in rig::indexes() {
+        let (fs, old) = (SimFileSystem::new(0), rig::bytes(&mut rng, 100_000));
+        let db = rig::open(&rig::smallest(None), &fs).unwrap();
+        rig::table(&db, index).put(key(1), &old).and_then(|()| db.close()).unwrap();
+        let files = read_files(&fs, DIR);
+        let pages = (PAGE..files["pages"].len()).step_by(PAGE);
+        let used = pages.filter(|&at| files["pages"][at..][..PAGE].iter().any(|&byte| byte != 0));
+        for (at, new) in used.flat_map(|at| [None, Some(8), Some(100_000)].map(|new| (at, new))) {
+            let (mut damaged, harm) = (files.clone(), Harm::flip("pages", at));
+            harm.apply(&mut damaged);
+            let (fs, Ok(db)) = open_copy(&damaged) else { continue };
+            let (table, new) = (rig::table(&db, index), new.map(|len| vec![7; len]));
+            let written =
+                new.as_ref().map_or_else(|| table.delete(key(1)), |new| table.put(key(1), new));
+            let expected = if written.is_ok() { new } else { Some(old.clone()) };
+            failures += usize::from(written.is_err());
+
+            let reopened = rig::open(&reopening(), &fs.kill()).unwrap();
+            for table in [table, rig::table(&reopened, index)] {
+                let [got, many] =
+                    [table.get(key(1)), table.get_many([key(1)]).map(|mut it| it.remove(0))];
+                let scanned =
+                    table.iter().next().transpose().map(|row| row.map(|(_, value)| value));
+                assert!([got, many, scanned].into_iter().flatten().all(|read| read == expected));
+            }
+        }
+    }
+    assert!(failures > 3 * Index::ALL.len());
 }
 
 #[test]

@@ -14,7 +14,6 @@ use crate::{child, system};
 #[track_caller]
 fn assert_cause(error: &Error, kind: ErrorKind, file: &str) {
     match error {
-        Error::Stopped(cause) => assert_cause(cause, kind, file),
         Error::Io(cause) if cause.kind() == kind && cause.to_string().contains(file) => {}
         _ => panic!("not {kind:?} in {file}: {error}"),
     }
@@ -23,8 +22,8 @@ fn assert_cause(error: &Error, kind: ErrorKind, file: &str) {
 /// What was stored until a write failed.
 struct Filled {
     model: Model,
-    /// The rows of the commit that failed, which a reopen may find or not.
-    doubtful: Model,
+    /// The rows of the commit that failed.
+    refused: Model,
     error: Error,
 }
 
@@ -37,17 +36,14 @@ impl Filled {
             let rows = rig::draw(rng, first..first + per_commit);
             match table.put_many(&rows) {
                 Ok(()) => model.extend(rows),
-                Err(error) => return Self { model, doubtful: rows, error },
+                Err(error) => return Self { model, refused: rows, error },
             }
         }
     }
 
-    /// Asserts that a reopened table has the acknowledged rows, and the doubtful ones all or none.
+    /// Asserts that a reopened table has just the acknowledged rows.
     #[track_caller]
-    fn settle(mut self, table: &Table) -> Model {
-        if table.get(self.doubtful.keys().next().unwrap()).unwrap().is_some() {
-            self.model.append(&mut self.doubtful);
-        }
+    fn settle(self, table: &Table) -> Model {
         assert_holds(table, &self.model);
         self.model
     }
@@ -82,7 +78,7 @@ fn make_spare_pages(db: &Database) {
 }
 
 #[test]
-fn a_log_that_cannot_grow_takes_small_commits_and_refuses_large_ones_until_there_is_room() {
+fn a_log_that_cannot_grow_takes_commits_of_any_size_while_their_pages_have_room() {
     let mut rng = rig::rng();
     for index in rig::indexes() {
         let fs = SimFileSystem::new(rng.u64(..));
@@ -92,7 +88,8 @@ fn a_log_that_cannot_grow_takes_small_commits_and_refuses_large_ones_until_there
         fs.set_capacity(Some(disk_usage(&fs)));
         rig::store(&table, &model);
         let filled = Filled::new(&table, model, 500, &mut rng);
-        assert_cause(&filled.error, ErrorKind::StorageFull, "/db/log.");
+        assert!(filled.model.len() > 4000);
+        assert_cause(&filled.error, ErrorKind::StorageFull, "/db/pages");
         assert_eq!(filled.error.raw_os_error(), Some(libc::ENOSPC));
         assert_holds(&table, &filled.model);
 
@@ -124,14 +121,14 @@ fn a_page_file_that_cannot_grow_refuses_writes_but_not_reads() {
 }
 
 #[test]
-fn a_spill_without_room_leaves_no_file_and_stops_nothing() {
+fn a_commit_without_room_for_its_spill_or_its_pages_leaves_no_file_and_stops_nothing() {
     let mut rng = rig::rng();
     for (index, tier) in rig::setups() {
         let (fs, db, model) = loaded(&rig::smallest(tier), index, &mut rng);
         let (table, before) = (rig::table(&db, index), disk_usage(&fs));
         fs.set_capacity(Some(before + 100 * KIB));
-        let error = table.put_many(rig::draw(&mut rng, 2400..2900)).unwrap_err();
-        assert_cause(&error, ErrorKind::StorageFull, "/db/spill-");
+        let error = table.put_many(rig::draw(&mut rng, 2400..9000)).unwrap_err();
+        assert_cause(&error, ErrorKind::StorageFull, "/db/pages");
         assert_eq!(disk_usage(&fs), before);
 
         fs.set_capacity(None);
@@ -154,7 +151,7 @@ fn reads_go_on_after_a_large_batch_has_failed() {
         assert_cause(&filled.error, ErrorKind::StorageFull, "/db/pages");
         assert_holds(&other, &few);
         assert_holds(&table, &filled.model);
-        assert!(filled.doubtful.keys().all(|key| table.get(key).unwrap().is_none()));
+        assert!(filled.refused.keys().all(|key| table.get(key).unwrap().is_none()));
         drop((db, table, other));
 
         fs.set_capacity(None);
@@ -250,21 +247,18 @@ fn real_files_that_cannot_grow_are_an_error_and_no_signal() {
     child::alone(|dir| {
         let mut rng = rig::rng();
         for index in rig::indexes() {
-            for (options, per_commit, file) in [
-                (rig::smallest(None).dram(32 * MIB).log_size(32 * MIB), 1, "/log."),
-                (rig::smallest(None), 1, "/pages"),
-                (rig::smallest(Some(PmemMode::Emulated)), 1, "/pages"),
-                (rig::smallest(None), 2000, "/spill-"),
+            for (options, per_commit, limit) in [
+                (rig::smallest(None).dram(32 * MIB).log_size(32 * MIB), 1, 3 * MIB),
+                (rig::smallest(None), 1, 4 * MIB),
+                (rig::smallest(Some(PmemMode::Emulated)), 1, 4 * MIB),
+                (rig::smallest(None), 4000, 3 * MIB),
             ] {
                 let dir = tempfile::tempdir_in(dir).unwrap();
                 let db = options.open(&dir).unwrap();
                 let table = rig::table(&db, index);
-                if file == "/log." {
-                    make_spare_pages(&db);
-                }
-                system::limit_file_size(Some(if file == "/pages" { 4 * MIB } else { MIB }));
+                system::limit_file_size(Some(limit));
                 let filled = Filled::new(&table, Model::new(), per_commit, &mut rng);
-                assert_cause(&filled.error, ErrorKind::FileTooLarge, file);
+                assert_cause(&filled.error, ErrorKind::FileTooLarge, "/pages");
                 assert_holds(&table, &filled.model);
                 drop((db, table));
 

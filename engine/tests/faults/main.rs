@@ -14,6 +14,8 @@ mod forgery;
 mod full_disk;
 mod hang;
 mod locks;
+mod log;
+mod making_room;
 mod memory;
 mod read_only;
 mod resizing;

@@ -29,7 +29,7 @@ use crate::placement::Span;
 use crate::shard::SHARD_BITS;
 
 const FANOUT_BITS: u32 = 4;
-const FANOUT: usize = 1 << FANOUT_BITS;
+pub(crate) const FANOUT: usize = 1 << FANOUT_BITS;
 
 /// The bucket pages at which an entry is full, and the most that one migration moves.
 pub(crate) const FULL_PAGES: usize = FANOUT;

@@ -11,15 +11,17 @@ mod merge;
 mod policy;
 mod rewrite;
 mod scratch;
+mod vacuum;
 
-use tercet_bufmgr::{Access, Anchor, Counter, Result, Step, retry};
+use tercet_bufmgr::{Access, Anchor, Change, Counter, Result, Step, retry};
 use tercet_records::Placed;
 
+use self::policy::Purpose;
 use self::rewrite::Edit;
 use self::scratch::{FOR_HANDOVERS, FOR_MIGRATIONS, Scratch, Workshop};
 use crate::PlushTable;
 use crate::bucket::{self, Header, USUAL_RECORDS};
-use crate::directory::{Entry, Fan, Group, MAX_PAGES};
+use crate::directory::{Entry, FANOUT, Fan, Group, MAX_PAGES};
 use crate::placement::{Partitioning, Span};
 use crate::root::Link;
 use crate::shard::Shard;
@@ -34,20 +36,27 @@ impl PlushTable {
         dram_page: &Anchor,
     ) -> Result<()> {
         let _structure = shard.structure.write();
-        let read = || self.manager.read(dram_page, Access::Resident);
-        let records = retry(|| {
-            let page = read()?;
-            let records = Header::of(&page).records;
-            page.validate().map(|()| records)
-        })?;
-        if records < USUAL_RECORDS as u32 {
+        if self.records_in(dram_page)? < USUAL_RECORDS {
             return Ok(());
         }
+        self.empty_dram_page(step, shard, dram_page)
+    }
 
+    pub(crate) fn records_in(&self, dram_page: &Anchor) -> Result<usize> {
+        retry(|| {
+            let page = self.manager.read(dram_page, Access::Resident)?;
+            let records = Header::of(&page).records;
+            page.validate().map(|()| records as usize)
+        })
+    }
+
+    /// The caller holds the shard's structure lock.
+    fn empty_dram_page(&self, step: &Step<'_>, shard: &Shard, dram_page: &Anchor) -> Result<()> {
+        let read = || self.manager.read(dram_page, Access::Resident);
         let mut top = self.top_group(step, shard)?;
         // Only when writers have outrun maintenance does one of them have to finish a cascade.
         while top.entries[0].pages.len() >= MAX_PAGES {
-            top = self.settle_one(step, top)?;
+            top = self.settle_one(step, top, Purpose::Forced)?;
         }
         Scratch::borrow(&FOR_HANDOVERS, |Scratch { records, workshop }| {
             retry(|| bucket::gather_all(&read()?, &self.placement, shard.span(), records))?;
@@ -69,7 +78,8 @@ impl PlushTable {
     #[cold]
     pub(crate) fn maintain(&self, step: &Step<'_>, shard: &Shard) -> Result<()> {
         let _structure = shard.structure.write();
-        if self.settle_one(step, self.top_group(step, shard)?)?.entries[0].is_due() {
+        let top = self.settle_one(step, self.top_group(step, shard)?, Purpose::Upkeep)?;
+        if top.entries[0].is_due() {
             shard.mark_due();
         }
         Ok(())
@@ -86,10 +96,10 @@ impl PlushTable {
     }
 
     /// Settles the highest entry that needs it and has no full child, and gives back the top group.
-    fn settle_one(&self, step: &Step<'_>, top: Group) -> Result<Group> {
+    fn settle_one(&self, step: &Step<'_>, top: Group, purpose: Purpose) -> Result<Group> {
         let mut ancestors = Vec::new();
         let (mut group, mut index) = (top, 0);
-        let mut children = loop {
+        let children = loop {
             let Some(children) = group.load_child(&self.manager, index)? else { break None };
             let comes_first =
                 if group.entries[index].needs_settling() { Entry::is_full } else { Entry::is_due };
@@ -101,17 +111,41 @@ impl PlushTable {
                 std::mem::replace(&mut index, next),
             ));
         };
-        if group.entries[index].needs_settling() {
-            children = Scratch::borrow(&FOR_MIGRATIONS, |scratch| {
-                self.settle(step, &mut group, index, children, scratch)
-            })?;
-        }
-        loop {
+        let purpose = Some(purpose).filter(|_| group.entries[index].needs_settling());
+        ancestors.push((group, index));
+        self.settle_last(step, ancestors, children, purpose).map(|(top, _)| top)
+    }
+
+    /// Settles the entry at the end of `path`, if there is a `purpose` and room, and brings the entries
+    /// above it up to date. Gives back the top group, and whether it has settled.
+    fn settle_last(
+        &self,
+        step: &Step<'_>,
+        mut path: Vec<(Group, usize)>,
+        mut children: Option<Group>,
+        mut purpose: Option<Purpose>,
+    ) -> Result<(Group, bool)> {
+        let (mut claim, mut has_settled) = (None, false);
+        while let Some((mut group, index)) = path.pop() {
+            if let Some(purpose) = purpose.take() {
+                let change =
+                    if purpose == Purpose::Vacuum { Change::Reclaim } else { Change::Grow };
+                let pages = most_pages_to_settle(&group, index, children.as_ref()) + path.len();
+                claim = self.manager.reserve(change, pages as u64).ok();
+                // The pages for a forced migration come with the writes that force it.
+                has_settled = claim.is_some() || purpose == Purpose::Forced;
+                if has_settled {
+                    children = Scratch::borrow(&FOR_MIGRATIONS, |scratch| {
+                        self.settle(step, &mut group, index, children, purpose, scratch)
+                    })?;
+                }
+            }
             summarise(step, &mut group, index, children)?;
-            let Some((parent, parent_index)) = ancestors.pop() else { return Ok(group) };
-            children = Some(std::mem::replace(&mut group, parent));
-            index = parent_index;
+            children = Some(group);
         }
+        drop(claim);
+        let top = children.ok_or_else(|| self.log.damage("a shard has no top group"))?;
+        Ok((top, has_settled))
     }
 
     /// Settles entry `index` of `group`, and gives back its children.
@@ -121,6 +155,7 @@ impl PlushTable {
         group: &mut Group,
         index: usize,
         mut children: Option<Group>,
+        purpose: Purpose,
         Scratch { records, workshop }: &mut Scratch,
     ) -> Result<Option<Group>> {
         let (fan, before) = (group.fan, group.entries[index].clone());
@@ -144,7 +179,7 @@ impl PlushTable {
             deeper.is_some_and(|span| span.contains(position))
         });
 
-        if before.keeps(fan, records.len()) {
+        if before.keeps(fan, records, purpose) {
             self.rewrite(step, group, workshop, |at| {
                 if at == index { Edit::Prepend(records) } else { Edit::NONE }
             })?;
@@ -198,6 +233,15 @@ impl PlushTable {
         })?;
         Ok(Some(group))
     }
+}
+
+/// The pages that the entry's records may fill, one more in each child, and the filters of both groups.
+fn most_pages_to_settle(group: &Group, index: usize, children: Option<&Group>) -> usize {
+    let filters = |group: &Group| group.filter_pages.len() + 2;
+    let own = group.entries[index].pages_to_settle(group.fan);
+    let below = children.map_or(0, |children| FANOUT + filters(children));
+    // Without children it keeps its records, or has so many that it gives each child about a page.
+    own + own / 2 + below + filters(group) + 3
 }
 
 /// Brings up to date what entry `index` of `group` knows of its `children`. If they have no pages

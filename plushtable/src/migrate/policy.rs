@@ -3,6 +3,8 @@
 //! Each rule waits until a fixed share of the entry, or of what lies below it, is to be gained. That
 //! bounds both the space that outdated records take and the work of removing them.
 
+use tercet_records::Placed;
+
 use crate::bucket::{MAX_RECORDS, USUAL_RECORDS};
 use crate::directory::{Entry, FULL_PAGES, Fan};
 
@@ -12,6 +14,17 @@ const WASTE_SHARE: u64 = 3;
 /// Tombstones migrate early when there is one for this many records below. Otherwise a span that is
 /// no longer written to, like the old end of a queue, would keep its deleted records for good.
 const TOMBSTONE_SHARE: u64 = 4;
+
+/// Why an entry is settled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// It is due, and can wait if the disk is full.
+    Upkeep,
+    /// A write cannot go on without it.
+    Forced,
+    /// The disk is full, and its tombstones are to meet the records that they hide.
+    Vacuum,
+}
 
 impl Entry {
     pub(crate) fn is_full(&self) -> bool {
@@ -48,9 +61,19 @@ impl Entry {
     }
 
     /// Whether the `records` that are left of the pages to settle stay in this entry.
-    pub(super) fn keeps(&self, fan: Fan, records: usize) -> bool {
+    pub(super) fn keeps(&self, fan: Fan, records: &[Placed], purpose: Purpose) -> bool {
         let pages = if self.is_full() { self.pages_to_settle(fan) } else { FULL_PAGES };
-        records == 0 || !self.hides_much_below() && pages_for(records) <= pages * 3 / 4
+        let are_few = pages_for(records.len()) <= pages * 3 / 4;
+        if purpose == Purpose::Vacuum {
+            let has_tombstones = records.iter().any(|placed| placed.record.is_tombstone());
+            return !has_tombstones && (are_few || !self.is_full());
+        }
+        records.is_empty() || !self.hides_much_below() && are_few
+    }
+
+    /// Whether settling it may free anything.
+    pub(super) fn may_have_garbage(&self) -> bool {
+        !self.pages.is_empty() && (self.counts.tombstones > 0 || self.counts.outdated > 0)
     }
 }
 

@@ -18,13 +18,13 @@ mod survey;
 
 use std::mem::offset_of;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
-use tercet_access::{Overflow, OverflowHandle};
+use tercet_access::{Demand, Overflow, OverflowHandle};
 use tercet_bufmgr::{
-    Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, WriteGuard, retry,
+    Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, WriteGuard, retry, thread_number,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -149,6 +149,14 @@ impl PayloadLog {
         Self { has_hidden_records: false, ..self }
     }
 
+    /// The most pages of the log that `demand` adds or alters: chunks that are at
+    /// least half full, the open one, and the ledger's sheets and root.
+    #[inline]
+    pub fn most_pages(&self, demand: &Demand) -> u64 {
+        let sheets = self.manager.pages_in_use() / 512;
+        2 * demand.volume() + demand.keys.min(sheets) + demand.volume() / 512 + 5
+    }
+
     /// Whether the value needs [`add_large`](Self::add_large).
     #[inline]
     pub fn is_large(key: &[u8], value: &[u8]) -> bool {
@@ -188,9 +196,7 @@ impl PayloadLog {
     }
 
     fn lock_own_lane(&self) -> MutexGuard<'_, Lane> {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static OWN_LANE: usize = THREADS.fetch_add(1, Relaxed) % COLLECTOR_LANE);
-        self.lanes[OWN_LANE.with(|lane| *lane)].lock()
+        self.lanes[thread_number() % COLLECTOR_LANE].lock()
     }
 
     fn append_to(

@@ -11,6 +11,7 @@ use super::*;
 use crate::area::{Generation, log_reference};
 use crate::object::{Body, Object};
 use crate::pile::Pile;
+use crate::rehash::Urgency;
 use crate::write::Leeway;
 
 const KEYS: u64 = 1500;
@@ -57,7 +58,7 @@ fn writes_between_the_phases_of_a_rehash_are_kept() {
 
         let mut rehash = checked.rig.index.start_rehash(0).unwrap();
         write_some(&mut checked, rng, writes);
-        checked.rig.index.rebuild(step, &mut rehash, pile).unwrap();
+        checked.rig.index.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
         write_some(&mut checked, rng, writes);
         checked.rig.index.end_rehash(step, &rehash, pile).unwrap();
         assert_eq!(figure(&checked.verify(), "areas"), 2);
@@ -80,7 +81,7 @@ fn writers_get_only_so_far_ahead_of_a_rehash() {
     let taken = (KEYS..KEYS + 100).take_while(|&number| append(number)).count() as u64;
     assert!((10..20).contains(&taken), "{taken} logs were written");
 
-    table.rebuild(step, &mut rehash, pile).unwrap();
+    table.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
     table.end_rehash(step, &rehash, pile).unwrap();
     assert!(append(KEYS + taken));
     assert_eq!(figure(&checked.rig.inspect(), "live_records"), KEYS + taken + 1);
@@ -99,7 +100,7 @@ fn a_reader_goes_on_past_writes_and_flushes_but_not_past_a_rehash() {
     assert!(view.chain(Generation::Settled, hash).unwrap().head_for(hash).is_some());
 
     let mut rehash = table.start_rehash(hash).unwrap();
-    table.rebuild(step, &mut rehash, pile).unwrap();
+    table.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
     assert!(view.follow(log_reference(0), Access::Lines).is_ok());
     table.end_rehash(step, &rehash, pile).unwrap();
     assert!(matches!(view.follow(log_reference(0), Access::Lines), Err(Interrupt::Restart)));

@@ -73,9 +73,32 @@ impl Ledger {
         books.debt = books.debt.saturating_sub(price);
         self.weigh(books);
         let Some((chunk, _)) = emptiest else { return Ok(None) };
-        self.change_in(step, books, chunk, |account| {
-            Some(Account { held: account.held + Account::CLAIM, ..account })
+        self.claim_in(step, books, chunk).map(|()| Some(chunk))
+    }
+
+    /// Claims a chunk if it is sealed, and tells whether it did.
+    pub(in crate::payload) fn claim(&self, step: &Step<'_>, chunk: Chunk) -> Result<bool> {
+        let books = &mut *self.books.lock();
+        let is_sealed = self.held_if_sealed(chunk)?.is_some();
+        is_sealed.then(|| self.claim_in(step, books, chunk)).transpose().map(|_| is_sealed)
+    }
+
+    fn claim_in(&self, step: &Step<'_>, books: &mut Books, chunk: Chunk) -> Result<()> {
+        let claimed = |it: Account| Some(Account { held: it.held + Account::CLAIM, ..it });
+        self.change_in(step, books, chunk, claimed).map(drop)
+    }
+
+    pub(in crate::payload) fn chunk_after(&self, number: u32) -> Option<Chunk> {
+        (number < self.totals().chunks).then(|| Chunk(number + 1))
+    }
+
+    /// The bytes that records name in a chunk, if it is sealed.
+    pub(in crate::payload) fn held_if_sealed(&self, chunk: Chunk) -> Result<Option<usize>> {
+        let line: Line = retry(|| {
+            let sheet = self.sheet(chunk.sheet())?;
+            let line = sheet.get(chunk.line_at());
+            sheet.validate().map(|()| line)
         })?;
-        Ok(Some(chunk))
+        Ok((line.state == State::Sealed as u16).then_some(line.held.into()))
     }
 }
