@@ -7,6 +7,7 @@ use tercet::{Database, Durability, Error, Index, Result, Table, Transaction};
 use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
 
+use crate::faults::Fault;
 use crate::model::{Loss, Model};
 
 /// The ledger keeps this many entries. Each depends on the one before, whoever wrote that.
@@ -22,14 +23,14 @@ pub enum Shape {
 }
 
 pub struct Client {
-    number: usize,
-    shape: Shape,
-    rng: Rng,
-    model: Model,
+    pub number: usize,
+    pub shape: Shape,
+    pub rng: Rng,
+    pub model: Model,
     /// The last ledger entry of this client's that must outlast a power cut.
     safe_entry: u64,
-    /// Whether the last call failed.
-    has_failed: bool,
+    /// Whether the call under way is one that a full disk must not refuse.
+    needs_no_room: bool,
 }
 
 /// An open database, as a client sees it.
@@ -39,11 +40,12 @@ pub struct Run<'a> {
     pub default_durability: Durability,
     pub is_dax: bool,
     pub is_alone: bool,
+    pub fault: Option<Fault>,
 }
 
 impl Run<'_> {
     /// The worst that a commit which has just returned must outlast; none if it returned too late.
-    fn promise(&self, durability: Durability) -> Option<Loss> {
+    pub fn promise(&self, durability: Durability) -> Option<Loss> {
         let loss = match durability {
             Durability::Unlogged => Loss::Nothing,
             Durability::Buffered if !self.is_dax => Loss::Process,
@@ -55,10 +57,10 @@ impl Run<'_> {
 
 impl Client {
     pub fn new(number: usize, shape: Shape, rng: Rng) -> Self {
-        Self { number, shape, rng, model: Model::default(), safe_entry: 0, has_failed: false }
+        Self { number, shape, rng, model: Model::default(), safe_entry: 0, needs_no_room: false }
     }
 
-    /// Does one thing. After an error, that may or may not have happened.
+    /// Does one thing. After an error, the caller must have that [noted](Self::note_failure).
     pub fn act(&mut self, run: &Run<'_>) -> Result<()> {
         let number = self.rng.usize(..Index::ALL.len());
         let durability = match self.rng.u8(..60) {
@@ -68,7 +70,13 @@ impl Client {
             _ => run.default_durability,
         };
         self.model.begin_commit();
-        let promised = match self.rng.u32(..2000) {
+        let choice = match (run.fault, self.rng.u8(..16)) {
+            (Some(Fault::FullDisk), 0) => self.rng.u32(980..984),
+            (Some(fault), 0..3) if fault.can_be_aimed() => 950,
+            _ => self.rng.u32(..2000),
+        };
+        self.needs_no_room = self.model.has_table(number) && matches!(choice, 0..30 | 980);
+        let promised = match choice {
             _ if !self.model.has_table(number) => {
                 self.model.set(number, None, Some(Vec::new()));
                 run.db.table(&self.name(number), Index::ALL[number]).map(|_| run.default_durability)
@@ -83,10 +91,18 @@ impl Client {
             30..33 => run.db.compact().map(|()| Durability::Sync),
             33..36 => self.back_up(run).map(|()| Durability::Sync),
             36..200 => self.add_to_ledger(run, durability).map(|()| durability),
-            200..600 => self.transact(run, durability),
+            200..600 => self.transact(run, durability, |client, tx| client.write_few(run, tx)),
             600..900 => self.read(run.db, number).map(|()| Durability::Unlogged),
+            900..950 => self.be_refused(run, number),
+            950..980 => {
+                let table = self.table(run.db, number)?.with_durability(durability);
+                self.change_long_row(run, &table, number).map(|()| durability)
+            }
+            980..984 => self.transact(run, durability, |client, tx| {
+                client.scatter(run, tx, number, choice == 980)
+            }),
             _ => {
-                let table = run.db.open_table(&self.name(number))?.with_durability(durability);
+                let table = self.table(run.db, number)?.with_durability(durability);
                 self.write(&table, number).map(|()| durability)
             }
         };
@@ -94,31 +110,69 @@ impl Client {
         Ok(())
     }
 
-    /// After a failed call, reads must give the right value, or an error that `is_excused`.
-    pub fn read_after_failure(&mut self, db: &Database, is_excused: impl Fn(&Error) -> bool) {
-        self.has_failed = true;
-        for number in (0..Index::ALL.len()).cycle().take(30) {
-            let key = self.key(number);
-            match db.open_table(&self.name(number)).and_then(|table| table.get(&key)) {
+    /// Holds a failed call to the promise: it has not happened, unless it says that it has stopped the
+    /// database. Reads must give the right value, or an error that the run's fault explains. Tells
+    /// whether writing goes on.
+    pub fn note_failure(&mut self, run: &Run<'_>, error: &Error) -> bool {
+        let is_explained = |error: &Error| run.fault.is_some_and(|it| it.explains(run.fs, error));
+        assert!(is_explained(error), "with the fault {:?}: {error}", run.fault);
+        // Another client's backup or compaction can hold all the room that is kept for deleting.
+        let must_work = run.fault == Some(Fault::FullDisk) && self.needs_no_room && run.is_alone;
+        assert!(!must_work, "a full disk has refused a delete or a checkpoint: {error}");
+        let is_in_doubt = matches!(error, Error::Stopped(_));
+        if !is_in_doubt {
+            self.model.abort();
+            // Nothing is in doubt.
+            self.model.begin_commit();
+        }
+
+        let mut has_stopped = is_in_doubt;
+        for (turn, number) in (0..Index::ALL.len()).cycle().take(35).enumerate() {
+            let failed = self.model.last_aborted(number).filter(|_| turn < 2 * Index::ALL.len());
+            let key = failed.unwrap_or_else(|| self.key(number));
+            match self.table(run.db, number).and_then(|table| table.get(&key)) {
                 Ok(value) => {
-                    assert!(self.model.may_have(number, &key, value.as_ref()), "a read is wrong")
+                    let is_right = self.model.may_have(number, &key, value.as_ref());
+                    assert!(is_right, "a read is wrong after: {error}");
                 }
-                Err(error) => assert!(is_excused(&error), "a read after a failure: {error}"),
+                Err(Error::NoSuchTable(_)) => assert!(is_in_doubt || !self.model.has_table(number)),
+                Err(error) => assert!(is_explained(&error), "a read after a failure: {error}"),
             }
         }
+        if let Some(table) = run.db.tables().unwrap().first() {
+            let swapped = table.compare_and_swap([1; 8], Some(b"nothing so long"), None);
+            has_stopped |= matches!(swapped, Err(Error::Stopped(_)));
+            assert!(!is_in_doubt || swapped.is_err(), "writing goes on after: {error}");
+        }
+        assert!(
+            !has_stopped || run.fault != Some(Fault::FullDisk),
+            "a full disk has stopped writing"
+        );
+        !has_stopped
     }
 
-    /// The database was closed without an error, so it has all that succeeded and nothing else.
-    pub fn note_closed(&mut self) {
-        if self.has_failed {
-            self.model.abort();
+    /// On a disk that is still full, deletes a few rows of each table.
+    pub fn delete_some(&mut self, db: &Database) {
+        for number in 0..Index::ALL.len() {
+            let keys: Vec<_> = self.model.keys(number, b"", None).step_by(9).take(8).collect();
+            for key in keys {
+                self.model.begin_commit();
+                self.model.set(number, Some(&key), None);
+                let deleted = self.table(db, number).and_then(|table| table.delete(key));
+                deleted.expect("a full disk has refused a delete");
+            }
         }
+        db.checkpoint().expect("a full disk has refused a checkpoint");
+        self.model.acknowledge(Loss::Power);
+    }
+
+    /// The database was closed without an error, so it has all that succeeded.
+    pub fn note_closed(&mut self) {
         self.model.acknowledge(Loss::Power);
     }
 
     /// Compares the reopened database with the model.
     pub fn verify(&mut self, db: &Database, loss: Loss) {
-        self.has_failed = false;
         self.model.recover(&self.tables(db), loss);
 
         let ledger = db.open_table("ledger").into_iter().flat_map(|ledger| ledger.iter());
@@ -162,13 +216,17 @@ impl Client {
         Ok(())
     }
 
+    pub fn table(&self, db: &Database, number: usize) -> Result<Table> {
+        db.open_table(&self.name(number))
+    }
+
     fn tables(&self, db: &Database) -> Vec<Option<Table>> {
-        (0..Index::ALL.len()).map(|number| db.open_table(&self.name(number)).ok()).collect()
+        (0..Index::ALL.len()).map(|number| self.table(db, number).ok()).collect()
     }
 
     fn read(&mut self, db: &Database, number: usize) -> Result<()> {
         let keys: Vec<_> = (0..self.rng.usize(1..12)).map(|_| self.key(number)).collect();
-        let values = db.open_table(&self.name(number))?.get_many(&keys)?;
+        let values = self.table(db, number)?.get_many(&keys)?;
         assert!(
             values
                 .iter()
@@ -193,6 +251,7 @@ impl Client {
                 load.finish()
             }
             (0, _) => {
+                self.needs_no_room = true;
                 self.model.set(number, Some(&key), None);
                 table.delete(key)
             }
@@ -213,16 +272,26 @@ impl Client {
         }
     }
 
-    /// Gives the durability that the transaction has promised, which is none if it was aborted.
-    fn transact(&mut self, run: &Run<'_>, durability: Durability) -> Result<Durability> {
-        let (db, tx) = (run.db, run.db.begin());
-        tx.set_durability(durability);
+    fn write_few(&mut self, run: &Run<'_>, tx: &Transaction) -> Result<()> {
         let numbers: Vec<_> =
             (0..Index::ALL.len()).filter(|&number| self.model.has_table(number)).collect();
         for _ in 0..self.rng.usize(1..8) {
             let number = numbers[self.rng.usize(..numbers.len())];
-            self.write_in(&tx, &db.open_table(&self.name(number))?, number)?;
+            self.write_in(tx, &self.table(run.db, number)?, number)?;
         }
+        Ok(())
+    }
+
+    /// Gives the durability that the transaction has promised, which is none if it was aborted.
+    fn transact(
+        &mut self,
+        run: &Run<'_>,
+        durability: Durability,
+        write: impl FnOnce(&mut Self, &Transaction) -> Result<()>,
+    ) -> Result<Durability> {
+        let tx = run.db.begin();
+        tx.set_durability(durability);
+        write(self, &tx)?;
         if self.rng.u8(..10) == 0 {
             self.model.abort();
             return Ok(Durability::Unlogged);
@@ -288,7 +357,7 @@ impl Client {
         (offset, bytes)
     }
 
-    fn key(&mut self, number: usize) -> Vec<u8> {
+    pub fn key(&mut self, number: usize) -> Vec<u8> {
         let (Shape::Mixed(keys) | Shape::Dense(keys)) = self.shape;
         // A few hot keys make their pages change again and again.
         let among = if self.rng.u8(..5) == 0 { 40 } else { keys };
@@ -302,7 +371,7 @@ impl Client {
         key
     }
 
-    fn bytes(&mut self, len: usize) -> Vec<u8> {
+    pub fn bytes(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
         bytes

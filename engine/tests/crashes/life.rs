@@ -10,6 +10,8 @@ use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
 
 use crate::client::{Client, Run, Shape};
+use crate::faults::Fault;
+use crate::hard_commits::HISTORY_LIMIT;
 use crate::model::Loss;
 
 const MIB: u64 = 1 << 20;
@@ -69,6 +71,8 @@ pub struct Life {
     pmem: Option<(PmemMode, u64, bool)>,
     /// The worst that has happened since the database was last verified.
     loss: Loss,
+    /// Whether the disk has no more room than the last run had.
+    is_full: bool,
     coverage: Coverage,
 }
 
@@ -96,6 +100,7 @@ impl Life {
             emulated: PmemMode::Emulated,
             pmem: None,
             loss: Loss::Nothing,
+            is_full: false,
             coverage: Coverage::default(),
         };
         life.choose_pmem();
@@ -117,7 +122,7 @@ impl Life {
             ][self.rng.usize(..4)];
             let mut activity = if run == 0 { "during creation" } else { "during recovery" };
             loop {
-                if run > 0 && self.rng.u8(..16) == 0 {
+                if run > 0 && !self.is_full && self.rng.u8(..16) == 0 {
                     self.choose_pmem();
                     activity = "during a change of PMem";
                 }
@@ -132,6 +137,12 @@ impl Life {
             }
             let mut db = self.options(durability).simulated(&self.fs, false).open("/db").unwrap();
             let is_concurrent = self.clients.len() > 1;
+            if std::mem::take(&mut self.is_full) {
+                self.verify(&db);
+                self.clients.iter_mut().for_each(|client| client.delete_some(&db));
+                self.fs.set_capacity(None);
+                self.coverage.note("opening on a full disk");
+            }
             // Verifying uses every page, so the work often starts from before that.
             let unverified = (is_concurrent || self.rng.u8(..4) == 0).then(|| self.fs.kill());
             self.verify(&db);
@@ -147,6 +158,7 @@ impl Life {
                 self.work(db, durability);
             }
         }
+        self.coverage.note("life");
         self.coverage
     }
 
@@ -172,6 +184,11 @@ impl Life {
         .cache_lines(self.rng.u8(..8) > 0)
         .mini_pages(self.rng.u8(..8) > 0)
         .swizzling(self.rng.u8(..8) > 0);
+        let options = if self.clients.len() == 1 {
+            options.history_limit(HISTORY_LIMIT as u64)
+        } else {
+            options
+        };
         self.pmem.map_or(options.clone().pmem_size(0), |(mode, size, outside)| {
             options
                 .pmem(if outside { "/mnt/pmem" } else { "/db/pmem" }, size * MIB)
@@ -194,7 +211,6 @@ impl Life {
     fn crash(&mut self, loss: Loss) -> SimFileSystem {
         let now = || if loss == Loss::Process { self.fs.kill() } else { self.fs.crash() };
         let survivor = self.fs.take_crash().unwrap_or_else(now);
-        survivor.set_capacity(None);
         self.coverage.note(if loss == Loss::Process { "kill" } else { "power cut" });
         // A sync that fails drops what a kill would have left.
         self.loss = self.loss.max(if self.fs.has_failed_sync() { Loss::Power } else { loss });
@@ -240,23 +256,31 @@ impl Life {
         let within = [10, 100, 400, 1200][self.rng.usize(..4)];
         // The simulator cannot stop other threads' stores at an instant, as a kill does.
         let mut loss = self.plan_crash(within, self.clients.len() == 1);
-        let has_fault = self.plan_fault(within);
+        let fault = Fault::plan(&self.fs, within, &mut self.rng);
+        self.is_full = fault == Some(Fault::FullDisk);
         self.fs.set_short_transfers(self.rng.u8(..4) == 0);
 
         let is_dax = db.stats().unwrap().pmem_mode == Some(PmemMode::Dax);
         let is_alone = self.clients.len() == 1;
-        let run = Run { db: &db, fs: &self.fs, default_durability, is_dax, is_alone };
+        let run = Run { db: &db, fs: &self.fs, default_durability, is_dax, is_alone, fault };
         let (actions, coverage) = (self.rng.u32(..250), Mutex::new(&mut self.coverage));
         let work = |client: &mut Client| {
             for _ in (0..actions).take_while(|_| !run.fs.crashed()) {
                 let before = db.stats().unwrap();
                 if let Err(error) = client.act(&run) {
-                    let is_fault = |error: &Error| is_explained_by_fault(run.fs, error);
-                    assert!(has_fault && is_fault(&error), "{error}");
-                    client.read_after_failure(&db, |error| {
-                        is_fault(error) || matches!(error, Error::NoSuchTable(_))
-                    });
-                    return coverage.lock().unwrap().note("call failed by an I/O fault");
+                    let goes_on = client.note_failure(&run, &error);
+                    let ending = match (goes_on, error) {
+                        (true, _) => "writing goes on",
+                        (false, Error::Stopped(_)) => "in doubt",
+                        (false, _) => "taken back",
+                    };
+                    coverage
+                        .lock()
+                        .unwrap()
+                        .note(format!("call failed by {:?}, {ending}", fault.unwrap()));
+                    if !goes_on {
+                        return;
+                    }
                 }
                 if run.fs.crashed() && is_alone {
                     note_activities(&mut coverage.lock().unwrap(), &before, &db.stats().unwrap());
@@ -277,7 +301,7 @@ impl Life {
 
         if !self.fs.crashed() && self.rng.u8(..4) == 0 {
             let closed = db.clone().close();
-            assert!(has_fault || closed.is_ok(), "{closed:?}");
+            assert!(closed.is_ok() || fault.is_some() && !self.is_full, "{closed:?}");
             if closed.is_ok() && !self.fs.crashed() {
                 self.clients.iter_mut().for_each(Client::note_closed);
                 loss = Loss::Power;
@@ -286,24 +310,6 @@ impl Life {
         }
         let old = self.crash(loss);
         abandon(db, &old);
-    }
-
-    fn plan_fault(&mut self, within_events: u64) -> bool {
-        match self.rng.u8(..20) {
-            0 | 1 => self.fs.fail_at(self.fs.events() + self.rng.u64(..within_events)),
-            2 => self.fs.fail_read_after(self.rng.u64(..within_events)),
-            3 => self.fs.set_capacity(Some(self.rng.u64(..16 * MIB))),
-            _ => return false,
-        }
-        true
-    }
-}
-
-fn is_explained_by_fault(fs: &SimFileSystem, error: &Error) -> bool {
-    match error {
-        // A sync that fails drops pages, which are missed until recovery has made them again.
-        Error::Damaged { .. } => fs.has_failed_sync(),
-        _ => matches!(error, Error::Io(_) | Error::Stopped(_)),
     }
 }
 

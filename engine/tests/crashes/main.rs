@@ -1,6 +1,7 @@
 //! The crash simulator: random work on simulated media, ended by power cuts, kills and I/O faults.
 //! After each, the database must match a model under the promise of each commit's durability, pass
-//! `check`, and take more work.
+//! `check`, and take more work. Commits of every size fail on the way, and the model is strict about
+//! those: one that has failed without stopping the database has not happened.
 //!
 //! A *life* is one database, from its creation through many such endings. All its choices follow from
 //! one seed; with a single client, so does everything that happens.
@@ -9,6 +10,8 @@
 
 mod aimed;
 mod client;
+mod faults;
+mod hard_commits;
 mod inherited;
 mod life;
 mod model;
@@ -64,6 +67,9 @@ fn a_quick_campaign_loses_nothing() {
         "during recovery",
         "during a checkpoint",
         "during an eviction",
+        "opening on a full disk",
+        "call failed by FullDisk, writing goes on",
+        "call failed by Read, taken back",
     ] {
         assert!(coverage.count(kind) > 0, "no {kind} in {coverage}");
     }

@@ -19,6 +19,10 @@ fn row(table: usize, key: Option<&[u8]>) -> Row {
     (table, key.map(pad))
 }
 
+fn key_of((_, key): &Row) -> Option<Vec<u8>> {
+    key.map(|key| key[..key[31].into()].to_vec())
+}
+
 /// What ended a run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Loss {
@@ -34,6 +38,8 @@ pub struct Model {
     undo: Vec<Vec<(Row, Value)>>,
     /// How many of them must outlast each kind of [`Loss`].
     safe: [usize; 3],
+    /// The rows of the last commit that was taken back.
+    aborted: Vec<Row>,
 }
 
 impl Model {
@@ -53,12 +59,10 @@ impl Model {
         to: Option<&[u8]>,
     ) -> impl Iterator<Item = Vec<u8>> {
         let end = to.map_or(row(table + 1, None), |to| row(table, Some(to)));
-        self.rows
-            .range(row(table, Some(from))..end)
-            .filter_map(|((_, key), _)| key.map(|key| key[..key[31].into()].to_vec()))
+        self.rows.range(row(table, Some(from))..end).filter_map(|(row, _)| key_of(row))
     }
 
-    /// Whether the key has this value with the last commit or without it.
+    /// Whether the key has this value with the last commit, which is in doubt, or without it.
     pub fn may_have(&self, table: usize, key: &[u8], value: Option<&Vec<u8>>) -> bool {
         let row = row(table, Some(key));
         let before =
@@ -76,14 +80,18 @@ impl Model {
         self.undo.last_mut().unwrap().push((row, old));
     }
 
-    /// Takes the last commit back, as it was aborted.
+    /// Takes the last commit back, as it was aborted or has failed.
     pub fn abort(&mut self) {
-        self.undo
-            .pop()
-            .unwrap()
-            .into_iter()
-            .rev()
-            .for_each(|(row, old)| drop(self.replace(row, old)));
+        self.aborted.clear();
+        for (row, old) in self.undo.pop().unwrap().into_iter().rev() {
+            self.replace(row, old);
+            self.aborted.push(row);
+        }
+    }
+
+    /// A key of the table that the commit taken back last had written.
+    pub fn last_aborted(&self, table: usize) -> Option<Vec<u8>> {
+        self.aborted.iter().filter(|row| row.0 == table).find_map(key_of)
     }
 
     /// Notes that all commits so far were acknowledged in a way that outlasts `loss`.
