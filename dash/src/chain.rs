@@ -3,6 +3,10 @@
 //! An overflow page is laid out like a segment, and has the same span. Whoever changes any page of a
 //! chain holds the segment's latch. Records never move within a chain, and its pages are freed from
 //! the first to the last, so a reader needs only to validate each page as it reaches the next.
+//!
+//! A writer that waits for the next page while it holds a latch must know that this page is what its
+//! link says, or two writers could wait for each other. So it [checks](check) the chain beforehand. Writers
+//! add only sound links, so the result still holds when it has taken the latch.
 
 use tercet_bufmgr::{Access, Attempt, Page, PageId, ReadGuard, Result, Step, WriteGuard};
 use tercet_records::{Hasher, Key, Placed, Record};
@@ -70,6 +74,15 @@ pub(crate) fn next<'a>(page: &ReadGuard<'a>, access: Access) -> Attempt<Option<R
     if Link::of(&next) == link { Ok(Some(next)) } else { Err(next.reject(STRAY)) }
 }
 
+/// Follows a chain to its end, to see that each link is sound. The caller must hold no latch.
+pub(crate) fn check(segment: ReadGuard<'_>) -> Attempt<()> {
+    let mut page = segment;
+    while let Some(following) = next(&page, Access::Lines)? {
+        page = following;
+    }
+    Ok(())
+}
+
 /// Appends the records of one page to `out`, validated.
 pub(crate) fn gather(page: &ReadGuard<'_>, hasher: &Hasher, out: &mut Vec<Placed>) -> Attempt<()> {
     if segment::gather(page, hasher, out) { page.validate() } else { Err(page.reject(UNSOUND)) }
@@ -113,7 +126,7 @@ impl Link {
     }
 }
 
-/// A chain whose segment is latched.
+/// A chain whose segment is latched. If other threads can reach it, it has been [checked](check).
 pub(crate) struct Chain<'a> {
     step: &'a Step<'a>,
     pub(crate) segment: WriteGuard<'a>,

@@ -76,7 +76,7 @@ impl DashTable {
     pub(crate) fn split_next(&self, step: &Step<'_>, directory: &Linear) -> Result<()> {
         let turn = directory.turn(&self.manager, step);
         let Some(change) = turn.next_split()? else { return Ok(()) };
-        let chain = self.latch(step, change.span.first())?;
+        let chain = self.latch_chain(step, change.span.first())?;
         let held = chain.segment.id();
         self.split(step, chain, change.span, |halves| change.split(halves, &[held]))
     }
@@ -181,6 +181,7 @@ impl DashTable {
         span: Span,
         most: usize,
     ) -> Attempt<Option<[Chain<'a>; 2]>> {
+        span.halves().into_iter().try_for_each(|half| self.check_links(half.first()))?;
         let mut records = 0;
         let mut read = |half: Span| -> Attempt<_> {
             let segment = self.directory.segment(&self.manager, half.first(), Access::Whole)?;

@@ -115,6 +115,11 @@ pub(crate) fn span(page: &Page<'_>) -> Span {
     Span(Note::Span.get(page))
 }
 
+/// Whether a page could be taken for a segment or an overflow page.
+pub(crate) fn has_span(page: &Page<'_>) -> bool {
+    Note::Span.get(page) != 0
+}
+
 pub(crate) fn next(page: &Page<'_>) -> Option<PageId> {
     PageId::new(Note::Next.get(page))
 }

@@ -5,7 +5,7 @@
 //! record another address, which shows when the record is looked for again.
 
 use tercet_access::{Part, Patched};
-use tercet_bufmgr::{Access, Attempt, Interrupt, ReadGuard, Result, Step, retry};
+use tercet_bufmgr::{Access, Attempt, Interrupt, ReadGuard, Result, Step, WriteGuard, retry};
 use tercet_records::{Address, Content, Key, Record, patch_copy};
 use zerocopy::IntoBytes;
 
@@ -14,7 +14,7 @@ use crate::chain::{self, Chain};
 use crate::collect::Collector;
 use crate::directory::Directory;
 use crate::place::{MAX_DEPTH, Place};
-use crate::segment::{self, Found, Home, STASH_BUCKET};
+use crate::segment::{self, Found, Home, STASH_BUCKET, Slot};
 
 /// What is left to do when a write has released its latches.
 enum Sequel {
@@ -61,8 +61,8 @@ impl DashTable {
         let (place, home) = (Place::of(key.position), Home::of(key.position));
         let removed = retry(|| {
             let (segment, Some(old)) = self.current(key)? else { return Ok(None) };
-            let mut chain = self.upgrade(step, segment, place)?;
-            let emptied = chain.change(home, &old, |page, slot| slot.clear(page, home))?;
+            let emptied =
+                self.change(step, segment, key, &old, |page, slot| slot.clear(page, home))?;
             emptied.map(|emptied| Some((old, emptied))).ok_or(Interrupt::Restart)
         })?;
         let Some((old, emptied_a_bucket)) = removed else { return Ok(()) };
@@ -101,23 +101,20 @@ impl DashTable {
                 false => Err(Interrupt::Restart),
             },
             (segment, None) => {
-                let mut chain = self.upgrade(step, segment, place)?;
-                match segment::insert(&mut chain.segment, home, new) {
-                    true => Ok(Sequel::Nothing),
-                    false => self.insert_into_full(step, chain, key, new),
-                }
+                let fits = segment::insert(&mut self.upgrade(step, segment, place)?, home, new);
+                if fits { Ok(Sequel::Nothing) } else { self.insert_into_full(step, key, new) }
             }
         })
     }
 
+    /// The caller must hold no latch.
     #[cold]
-    fn insert_into_full(
-        &self,
-        step: &Step<'_>,
-        mut chain: Chain<'_>,
-        key: &Key<'_>,
-        new: &Record,
-    ) -> Attempt<Sequel> {
+    fn insert_into_full(&self, step: &Step<'_>, key: &Key<'_>, new: &Record) -> Attempt<Sequel> {
+        let mut chain = self.latch_chain(step, Place::of(key.position))?;
+        // Another writer may have made room meanwhile.
+        if segment::insert(&mut chain.segment, Home::of(key.position), new) {
+            return Ok(Sequel::Nothing);
+        }
         let span = segment::span(&chain.segment);
         if !span.contains(Place::of(key.position)) {
             return Err(chain.segment.damage("a segment is given a key outside its span").into());
@@ -151,8 +148,29 @@ impl DashTable {
         {
             return segment.overwrite(step, slot.value_at(), new.value.as_bytes()).map(|()| true);
         }
-        let mut chain = self.upgrade(step, segment, Place::of(key.position))?;
-        Ok(chain.change(home, old, |page, slot| slot.replace(page, new))?.is_some())
+        Ok(self.change(step, segment, key, old, |page, slot| slot.replace(page, new))?.is_some())
+    }
+
+    /// Has `change` deal with the slot that holds the key's `record`; none if no slot does.
+    #[inline]
+    fn change<T>(
+        &self,
+        step: &Step<'_>,
+        segment: ReadGuard<'_>,
+        key: &Key<'_>,
+        record: &Record,
+        change: impl FnOnce(&mut WriteGuard<'_>, Slot) -> T,
+    ) -> Attempt<Option<T>> {
+        let (place, home) = (Place::of(key.position), Home::of(key.position));
+        let mut page = self.upgrade(step, segment, place)?;
+        match segment::find(&page, home, |other| other == record) {
+            Found::At(slot, _) => Ok(Some(change(&mut page, slot))),
+            Found::Missing => Ok(None),
+            Found::Chained => {
+                drop(page);
+                Ok(self.latch_chain(step, place)?.change(home, record, change)?)
+            }
+        }
     }
 
     /// The key's segment, and its record.
@@ -164,23 +182,41 @@ impl DashTable {
         Ok((segment, record))
     }
 
-    /// Latches the segment of `place`, which most likely is still `segment`.
+    /// Latches the segment of `place`, which most likely is still `segment`, for a change that needs
+    /// no other page.
     #[inline(always)]
     fn upgrade<'a>(
         &'a self,
         step: &'a Step<'a>,
         segment: ReadGuard<'a>,
         place: Place,
-    ) -> Attempt<Chain<'a>> {
+    ) -> Attempt<WriteGuard<'a>> {
         match segment.upgrade(step) {
             Err(Interrupt::Restart) => Ok(self.latch(step, place)?),
-            page => page.map(|page| Chain::new(step, page)),
+            page => page,
         }
     }
 
-    pub(crate) fn latch<'a>(&'a self, step: &'a Step<'a>, place: Place) -> Result<Chain<'a>> {
-        let page =
-            retry(|| self.directory.segment(&self.manager, place, Access::Lines)?.upgrade(step));
-        page.map(|page| Chain::new(step, page))
+    fn latch<'a>(&'a self, step: &'a Step<'a>, place: Place) -> Result<WriteGuard<'a>> {
+        retry(|| self.directory.segment(&self.manager, place, Access::Lines)?.upgrade(step))
+    }
+
+    /// Latches the segment of `place`, for a change that may need its overflow pages or the directory.
+    /// The caller must hold no latch.
+    #[cold]
+    pub(crate) fn latch_chain<'a>(&'a self, step: &'a Step<'a>, place: Place) -> Result<Chain<'a>> {
+        self.check_links(place)?;
+        self.latch(step, place).map(|page| Chain::new(step, page))
+    }
+
+    /// Checks all pages that a writer may wait for while it has latched the segment of `place`. The
+    /// caller must hold no latch.
+    pub(crate) fn check_links(&self, place: Place) -> Result<()> {
+        retry(|| {
+            let segment = self.directory.segment(&self.manager, place, Access::Lines)?;
+            let span = chain::span_at(&segment, place)?;
+            chain::check(segment)?;
+            self.directory.check_path(&self.manager, span.first())
+        })
     }
 }

@@ -20,6 +20,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::{Entry, LATCHED_TWICE, children};
 use crate::place::{MAX_DEPTH, Place, Span};
 use crate::root::{Root, RootPage};
+use crate::segment;
 
 const BITS: u32 = 10;
 const LEN: usize = 1 << BITS;
@@ -124,21 +125,32 @@ impl Extendible {
         }
         let mut page = manager.read(&self.top, Access::Whole)?;
         let mut header = Header::of(&page);
-        let mut fits = header.span == Span::ALL && header.height <= MAX_HEIGHT;
+        let mut fits =
+            header.span == Span::ALL && header.height <= MAX_HEIGHT && !segment::has_span(&page);
         while fits && header.height > height {
             if page.child(ENTRIES, header.index(place)).is_some_and(|id| held.contains(&id)) {
                 return Err(page.reject(LATCHED_TWICE));
             }
-            page = page.follow(ENTRIES, header.index(place), Access::Whole)?;
-            let parent = std::mem::replace(&mut header, Header::of(&page));
+            let child = page.follow(ENTRIES, header.index(place), Access::Whole)?;
+            let parent = std::mem::replace(&mut header, Header::of(&child));
+            let first_entry =
+                parent.run(header.span).and_then(|run| page.child(ENTRIES, run.start));
+            page.validate()?;
+            page = child;
             fits = header.height == parent.height - 1
                 && header.span.contains(place)
-                && parent.run(header.span).is_some();
+                && first_entry == Some(page.id())
+                && !segment::has_span(&page);
         }
         match fits {
             true => page.validate().map(|()| (page, header)),
             false => Err(page.reject("a directory page does not fit where it is")),
         }
+    }
+
+    /// Checks the pages that lead to `place`.
+    pub(super) fn check_path(&self, manager: &BufferManager, place: Place) -> Attempt<()> {
+        self.page_at(manager, place, 0, &[]).map(drop)
     }
 
     /// Makes room for the halves of the latched `segment`, which has `span`.

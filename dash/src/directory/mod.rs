@@ -155,6 +155,14 @@ impl Directory {
         self.segment(manager, place, Access::Scan)
     }
 
+    /// Checks the pages that lead to `place`, if a writer that has latched one may wait for another.
+    pub(crate) fn check_path(&self, manager: &BufferManager, place: Place) -> Attempt<()> {
+        match self {
+            Self::Extendible(directory) => directory.check_path(manager, place),
+            Self::Linear(_) => Ok(()),
+        }
+    }
+
     /// Checks that all of `span` leads to `segment`, as its first place does.
     pub(crate) fn check(&self, manager: &BufferManager, span: Span, segment: PageId) -> Result<()> {
         let holds = match self {

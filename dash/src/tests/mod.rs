@@ -2,6 +2,7 @@
 //! directory, or segments that split and merge all the time.
 
 mod collisions;
+mod deadlocks;
 mod faults;
 mod growth;
 mod races;
