@@ -53,6 +53,8 @@ pub trait AccessMethod: Send + Sync {
     /// Replaces `rows` with the first rows of `scan`, and tells whether more may follow. If so
     /// there is at least one row, and the caller goes on with a scan that excludes the last key.
     /// Such a series shows once every key that is present throughout.
+    ///
+    /// After an error, `rows` holds the whole rows that came before it, and nothing else.
     fn scan(&self, scan: &Scan<'_>, rows: &mut Rows) -> Result<bool>;
 
     /// Brings near what reading `keys` (or, with `for_writing`, putting them) will need, with all

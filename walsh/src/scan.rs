@@ -59,9 +59,10 @@ pub(crate) fn scan(table: &WalshTable, scan: &Scan<'_>, rows: &mut Rows) -> Resu
                     _ => out.extend_from_slice(object.bytes),
                 }
             });
-            if found?.is_none() {
+            if !matches!(found, Ok(Some(_))) {
                 rows.truncate(rows.len() - 1);
             }
+            found?;
         }
         next = slice.hashes.end().checked_add(1);
     }

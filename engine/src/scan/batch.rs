@@ -8,7 +8,7 @@ use tercet_access::{Direction, Rows, Scan};
 use crate::Result;
 use crate::catalog::TableVersion;
 use crate::engine::Engine;
-use crate::span::{Key, KeyRef, Span, Value};
+use crate::span::{Key, KeyRef, Span, Value, require_order};
 use crate::transaction::WriteSet;
 use crate::view::View;
 
@@ -19,6 +19,7 @@ const OVERLAY_BYTES: usize = 256 << 10;
 /// What a batch asks for.
 pub(super) struct Request<'a> {
     pub(super) view: &'a View,
+    /// None unless there are some to this table.
     pub(super) own_writes: Option<&'a WriteSet>,
     pub(super) span: &'a Span,
     pub(super) direction: Direction,
@@ -26,50 +27,88 @@ pub(super) struct Request<'a> {
     pub(super) bulk: bool,
 }
 
+impl Request<'_> {
+    /// The spans that the transaction has deleted.
+    fn deleted(&self, table: &TableVersion) -> &[Span] {
+        self.own_writes.map_or(&[], |writes| writes.deleted(table.id))
+    }
+}
+
 /// Replaces `rows` with all rows of the span up to some key, and gives that key; none if they reach
 /// the span's end. There may be no rows.
+///
+/// A page that cannot be read ends a batch early, and fails only the batch that starts with it.
 pub(super) fn fetch(
     engine: &Engine,
     table: &TableVersion,
     request: &Request<'_>,
     rows: &mut Rows,
 ) -> Result<Option<Key>> {
-    let &Request { view, own_writes, span, direction, limit, bulk } = request;
+    let &Request { view, span, .. } = request;
     view.after_waiting(engine, table, view.point.await_span(table.id, span))?;
-    let (lower, upper) = span.bytes();
-    let more = table.method.scan(&Scan { lower, upper, direction, limit, bulk }, rows)?;
-    let last = rows.iter().next_back().filter(|_| more);
-    let mut overlay = Overlay {
-        direction,
-        span,
-        horizon: last.map(|(key, _)| Key::new(table, key)),
-        rows: BTreeMap::new(),
-    };
-
-    // Of several values for one key, the first to be added counts.
-    let own_writes = own_writes.filter(|writes| writes.touches(table.id));
-    if let Some(writes) = own_writes {
-        overlay.add_sorted(writes.within(table.id, &overlay.covered()));
-    }
-    let deleted = own_writes.map_or(&[][..], |writes| writes.deleted(table.id));
-    let is_deleted = |key: KeyRef<'_>| deleted.iter().any(|span| span.contains(key));
-    if engine.history.now() > view.point.time {
-        let (past, covered) = (engine.history.lock(), overlay.covered());
-        let archived = past.archived_values_at(view.point.time, table.id, &covered);
-        overlay.add_sorted(
-            archived.map(|(key, value)| (key, value.filter(|_| !is_deleted(key.borrowed())))),
-        );
-        for (key, value) in past.recent_images(view.point.time, table.id, &covered) {
-            overlay.add(key.to_key(), value.filter(|_| !is_deleted(key)));
-        }
-    }
+    let horizon = read_stored(table, request, rows).or_else(|error| {
+        read_short_of_failure(engine, table, request, rows).map(Some).ok_or(error)
+    })?;
+    let overlay = Overlay::gather(engine, table, request, horizon);
     engine.history.check_alive(&view.point)?;
 
+    let deleted = request.deleted(table);
     if !overlay.rows.is_empty() || !deleted.is_empty() {
         let stored = rows.iter().map(|(key, value)| (KeyRef::new(table, key), value));
-        *rows = overlay.merge(stored.filter(|&(key, _)| !is_deleted(key)));
+        *rows = overlay.merge(stored.filter(|&(key, _)| !is_within(deleted, key)));
     }
     Ok(overlay.horizon)
+}
+
+/// Replaces `rows` with the index's first rows, and gives the last key if more may follow.
+fn read_stored(
+    table: &TableVersion,
+    request: &Request<'_>,
+    rows: &mut Rows,
+) -> Result<Option<Key>> {
+    let &Request { span, direction, limit, bulk, .. } = request;
+    let (lower, upper) = span.bytes();
+    let scan = Scan { lower, upper, direction, limit, bulk };
+    let outcome = table.method.scan(&scan, rows);
+    let last = || rows.iter().next_back().map(|(key, _)| Key::new(table, key));
+    match outcome {
+        Ok(more) => Ok(more.then(last).flatten()),
+        Err(error) => match last().filter(|key| span.contains(key.borrowed())) {
+            None if limit == 1 && !bulk => Err(error.into()),
+            // It may have been a page that was only read ahead.
+            None => read_stored(table, &Request { limit: 1, bulk: false, ..*request }, rows),
+            last => Ok(last),
+        },
+    }
+}
+
+/// After the index has failed at its first row, the view may still have rows of its own before that
+/// place. Reads up to the last of those, and gives its key. Only an ordered index can be asked whether
+/// it is readable up to a key.
+#[cold]
+fn read_short_of_failure(
+    engine: &Engine,
+    table: &TableVersion,
+    request: &Request<'_>,
+    rows: &mut Rows,
+) -> Option<Key> {
+    require_order(table).ok()?;
+    let mut keys: Vec<_> = Overlay::gather(engine, table, request, None).rows.into_keys().collect();
+    if request.direction == Direction::Backward {
+        keys.reverse();
+    }
+    let mut read_up_to = |key: &Key| {
+        let mut span = request.span.clone();
+        span.end_at(request.direction, key.clone());
+        let horizon = read_stored(table, &Request { span: &span, ..*request }, rows).ok()?;
+        Some(horizon.unwrap_or_else(|| key.clone()))
+    };
+    let readable = keys.partition_point(|key| read_up_to(key).is_some());
+    read_up_to(keys[..readable].last()?)
+}
+
+fn is_within(spans: &[Span], key: KeyRef<'_>) -> bool {
+    spans.iter().any(|span| span.contains(key))
 }
 
 /// The rows that differ from the stored ones; a row without a value is absent.
@@ -81,7 +120,36 @@ struct Overlay<'a> {
     rows: BTreeMap<Key, Option<Vec<u8>>>,
 }
 
-impl Overlay<'_> {
+impl<'a> Overlay<'a> {
+    /// The transaction's own writes and the view's old rows, up to `horizon` or a nearer key. The
+    /// stored rows must have been read before.
+    fn gather(
+        engine: &Engine,
+        table: &TableVersion,
+        request: &Request<'a>,
+        horizon: Option<Key>,
+    ) -> Self {
+        let &Request { view, own_writes, span, direction, .. } = request;
+        let mut overlay = Self { direction, span, horizon, rows: BTreeMap::new() };
+
+        // Of several values for one key, the first to be added counts.
+        if let Some(writes) = own_writes {
+            overlay.add_sorted(writes.within(table.id, &overlay.covered()));
+        }
+        if engine.history.now() > view.point.time {
+            let is_kept = |key: KeyRef<'_>| !is_within(request.deleted(table), key);
+            let (past, covered) = (engine.history.lock(), overlay.covered());
+            let archived = past.archived_values_at(view.point.time, table.id, &covered);
+            overlay.add_sorted(
+                archived.map(|(key, value)| (key, value.filter(|_| is_kept(key.borrowed())))),
+            );
+            for (key, value) in past.recent_images(view.point.time, table.id, &covered) {
+                overlay.add(key.to_key(), value.filter(|_| is_kept(key)));
+            }
+        }
+        overlay
+    }
+
     fn covered(&self) -> Span {
         let mut span = self.span.clone();
         self.horizon.iter().for_each(|key| span.end_at(self.direction, key.clone()));

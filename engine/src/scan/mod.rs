@@ -54,7 +54,8 @@ impl Source<'_> {
 ///
 /// It shows one moment: that of its snapshot or transaction, or else that of its creation. The
 /// table may be changed meanwhile, from any thread. Inside a transaction, it also shows that
-/// transaction's writes as they are made. After an error it ends; `count` would take that for a row.
+/// transaction's writes as they are made. At a damaged page, it gives the rows before that page and then
+/// the error. After an error it ends; `count` would take that for a row.
 ///
 /// As an [`Iterator`] it allocates each key and value; [`next_row`](Self::next_row) lends them.
 ///
@@ -227,7 +228,8 @@ impl<'a> Iter<'a> {
             } else {
                 None
             };
-            let own_writes = work.as_ref().map(|work| &*work.writes);
+            let own_writes =
+                work.as_ref().map(|work| &*work.writes).filter(|writes| writes.touches(open.id));
             let request = Request {
                 view: source.view(),
                 own_writes,
