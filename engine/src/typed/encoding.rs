@@ -14,7 +14,7 @@ pub enum Position {
 
 /// A type of key or value: how it is read back. [`Encode`] is how it is written.
 pub trait Encoding {
-    /// What is read. For all but `Serde`, the type itself.
+    /// What is read. For all but `Serde` and `Cbor`, the type itself.
     type Item;
 
     /// Takes one item off the front of `bytes`.

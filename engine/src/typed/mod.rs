@@ -1,8 +1,8 @@
 //! Tables of integers, strings and tuples, over the byte interface.
 //!
 //! Keys are encoded so that they sort as Rust sorts them. Values can be of the same types or, with the
-//! feature `serde`, of any type that serde knows. The types are the handle's and are not stored: bytes
-//! that do not fit them give [`Error::Encoding`].
+//! feature `serde`, of types that serde knows, through `Serde` or `Cbor`. The types are the handle's and
+//! are not stored: bytes that do not fit them give [`Error::Encoding`].
 //!
 //! ```
 //! # let dir = tempfile::tempdir()?;
@@ -20,11 +20,17 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(feature = "serde")]
+mod cbor;
 mod encoding;
+#[cfg(feature = "serde")]
+mod fingerprint;
 #[cfg(feature = "serde")]
 mod serde;
 mod table;
 
+#[cfg(feature = "serde")]
+pub use self::cbor::Cbor;
 pub use self::encoding::{Encode, Encoding, Key, Position, Prefix, Problem};
 #[cfg(feature = "serde")]
 pub use self::serde::Serde;

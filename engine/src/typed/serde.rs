@@ -1,16 +1,22 @@
-//! Values of any type that serde knows, in the postcard format.
+//! Values through serde in postcard, a compact format without names.
 
 use std::marker::PhantomData;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::fingerprint::fingerprint;
 use super::{Encode, Encoding, Position, Problem};
 
 /// The encoding of values of type `T` through serde, with the feature `serde`.
 ///
 /// The format is [postcard](https://docs.rs/postcard): compact, stable, and without field names. So
 /// stored values do not fit a struct that has gained a field; put versions of it in an enum.
+///
+/// A write reads its bytes back, and fails with [`Error::Encoding`](crate::Error::Encoding) unless they
+/// give a value that shows the same to serde. So it refuses `serde_json::Value`, tagged and untagged
+/// enums, `flatten`, a field that `skip_serializing_if` leaves out, and a variant that follows a skipped
+/// one. [`Cbor`](super::Cbor) takes all of those. A field with `#[serde(skip)]` comes back as its default.
 ///
 /// ```
 /// use tercet::typed::Serde;
@@ -43,7 +49,23 @@ impl<T: DeserializeOwned> Encoding for Serde<T> {
 }
 
 impl<T: Serialize + DeserializeOwned> Encode<T> for Serde<T> {
-    fn encode(item: &T, _: Position, out: &mut Vec<u8>) -> Result<(), Problem> {
-        Ok(postcard::to_io(item, out).map(drop)?)
+    fn encode(item: &T, position: Position, out: &mut Vec<u8>) -> Result<(), Problem> {
+        let fingerprint = |item| fingerprint::<T>(item, usize::MAX);
+        let refusal = |problem| format!("{problem}; tercet::typed::Cbor takes more types");
+        let start = out.len();
+        let outcome = postcard::to_io(item, &mut *out).map(drop);
+        // Postcard drops the message of a value that refuses to be written, and this gives it.
+        let written = fingerprint(item)?;
+        outcome.map_err(|error| refusal(format!("postcard cannot write it ({error})")))?;
+
+        let mut bytes = &out[start..];
+        let copy = Self::decode(&mut bytes, position)
+            .map_err(|error| refusal(format!("postcard could not read it back ({error})")))?;
+        // A value that never shows the same twice, such as one that is encrypted, cannot be compared.
+        if bytes.is_empty() && (fingerprint(&copy)? == written || fingerprint(item)? != written) {
+            Ok(())
+        } else {
+            Err(refusal("it would be read back as another value".into()).into())
+        }
     }
 }

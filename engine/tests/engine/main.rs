@@ -12,6 +12,7 @@ mod races;
 mod refusals;
 mod replay;
 mod rig;
+mod serde;
 mod snapshots;
 mod transactions;
 mod typed;
