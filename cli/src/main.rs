@@ -119,12 +119,7 @@ fn main() -> ExitCode {
 /// The arguments, with YCSB's long options given the second dash that they lack.
 fn with_second_dashes(mut arguments: Vec<OsString>) -> Vec<OsString> {
     if arguments.get(1).is_some_and(|command| command == "ycsb") {
-        for argument in arguments
-            .iter_mut()
-            .filter(|argument| *argument == "-threads" || *argument == "-target")
-        {
-            *argument = OsString::from_iter(["-".as_ref(), argument.as_os_str()]);
-        }
+        ycsb::respell_options(&mut arguments[2..]);
     }
     arguments
 }

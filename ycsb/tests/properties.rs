@@ -104,6 +104,23 @@ fn unknown_properties_get_a_warning_and_those_of_other_clients_none() {
 }
 
 #[test]
+fn the_core_workload_has_the_names_of_every_client() {
+    for name in ["core", "Core", "CoreWorkload", "site.ycsb.workloads.CoreWorkload", ""] {
+        assert_eq!(warnings(&format!("workload={name}")).unwrap(), [""; 0]);
+    }
+    assert!(workload("workload=site.ycsb.core").is_err());
+}
+
+#[test]
+fn an_empty_name_of_a_table_or_a_file_means_the_default() {
+    for text in ["table=", "table", "table = \t", "table=other\ntable="] {
+        assert_eq!(workload(text).unwrap().table(), "usertable");
+    }
+    let error = workload("fieldlengthdistribution=histogram\nfieldlengthhistogram=").unwrap_err();
+    assert!(error.to_string().contains("hist.txt"), "{error}");
+}
+
+#[test]
 fn nonsense_is_refused_with_file_line_name_and_value() {
     let cases = [
         "recordcount=-5",

@@ -2,12 +2,13 @@
 
 pub mod store;
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use serde_json::{Map, Value, json};
 use tercet::Index;
 use tercet_ycsb::{Control, Measurement, Phase, Properties, Report, Workload};
@@ -33,6 +34,14 @@ pub struct Args {
     /// The one phase to go through [default: load, then run]
     phase: Option<PhaseName>,
 
+    /// Only load; also written -load
+    #[arg(long, overrides_with_all = ["load", "transactions"])]
+    load: bool,
+
+    /// Only run
+    #[arg(short = 't', overrides_with_all = ["load", "transactions"])]
+    transactions: bool,
+
     /// A workload file, or a built-in workload from a to f [default: a, unless -p sets a proportion]
     #[arg(short = 'P', value_name = "FILE|a..f")]
     workloads: Vec<PathBuf>,
@@ -53,6 +62,14 @@ pub struct Args {
     #[arg(short = 's')]
     status: bool,
 
+    /// The prefix of status lines
+    #[arg(short = 'l', value_name = "LABEL", overrides_with = "label", allow_hyphen_values = true)]
+    label: Option<String>,
+
+    /// YCSB's -db, which chooses a binding and is ignored
+    #[arg(long, value_name = "CLASS", overrides_with = "db_class", hide = true)]
+    db_class: Option<String>,
+
     /// The table's index [default: the one it has, or btree]
     #[arg(long, value_name = "KIND", value_parser = database::index_parser(), ignore_case = true)]
     index: Option<Index>,
@@ -71,13 +88,31 @@ enum PhaseName {
     Run,
 }
 
+/// Respells the long options of YCSB's client, which have one dash, as the argument parser needs them.
+pub fn respell_options(arguments: &mut [OsString]) {
+    let mut arguments = arguments.iter_mut();
+    while let Some(argument) = arguments.next() {
+        match argument.to_str() {
+            Some(option @ ("-threads" | "-target" | "-load")) => {
+                *argument = format!("-{option}").into()
+            }
+            Some("-db") => *argument = "--db-class".into(),
+            // A label can be any text.
+            Some("-l") => drop(arguments.next()),
+            _ => {}
+        }
+    }
+}
+
 pub fn run(args: &Args) -> Result<Outcome> {
+    let only = args.phase()?;
     let workload = Workload::new(&args.properties()?)?;
     workload.warnings().iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    let only = args.phase.map(|name| match name {
-        PhaseName::Load => Phase::Load,
-        PhaseName::Run => Phase::Run,
-    });
+    if args.db_class.is_some() && args.database.db.is_none() {
+        note(
+            "warning: -db names a binding of YCSB, and is ignored; the database's directory is --db",
+        );
+    }
     let phases =
         only.or(workload.phase()).map_or(vec![Phase::Load, Phase::Run], |phase| vec![phase]);
     let intent = if phases == [Phase::Run] { Intent::Change } else { Intent::Create };
@@ -125,6 +160,21 @@ pub fn run(args: &Args) -> Result<Outcome> {
 }
 
 impl Args {
+    /// The one phase that the command line asks for.
+    fn phase(&self) -> Result<Option<Phase>> {
+        Ok(match (self.phase, self.load, self.transactions) {
+            (Some(PhaseName::Run), true, _) => {
+                bail!("run and -load name different phases; give one")
+            }
+            (Some(PhaseName::Load), _, true) => {
+                bail!("load and -t name different phases; give one")
+            }
+            (Some(PhaseName::Load), ..) | (_, true, _) => Some(Phase::Load),
+            (Some(PhaseName::Run), ..) | (.., true) => Some(Phase::Run),
+            (None, false, false) => None,
+        })
+    }
+
     fn properties(&self) -> Result<Properties> {
         let mut properties = Properties::new();
         DEFAULTS.iter().for_each(|(name, value)| properties.set_default(name, value));
@@ -144,6 +194,7 @@ impl Args {
         let flags = [
             ("threadcount", self.threads.as_deref()),
             ("target", self.target.as_deref()),
+            ("label", self.label.as_deref()),
             ("status", self.status.then_some("true")),
         ];
         for (name, value) in flags {

@@ -173,6 +173,31 @@ fn failed_operations_give_status_one() {
 }
 
 #[test]
+fn the_flags_of_ycsbs_own_client_and_the_files_of_go_ycsb_are_taken() {
+    let place = Place::new();
+    let file = "workload=core\ntable=\nrecordcount=10\noperationcount=20\ndotransactions=true\n";
+    std::fs::write(place.0.path().join("mine"), file).unwrap();
+    let phases = |arguments: &str| -> Vec<_> {
+        let reports = place.reports(&format!("ycsb -P mine --db db {arguments}"));
+        reports.iter().map(|report| report["phase"].as_str().unwrap().to_owned()).collect()
+    };
+    assert_eq!(phases("-load -db site.ycsb.BasicDB -threads 2"), ["load"]);
+    assert_eq!(phases("-t -p dotransactions=false -target 100000"), ["run"]);
+    assert_eq!(phases("-t -load"), ["load"]);
+    assert_eq!(phases("run -load -t -l -load"), ["run"]);
+    assert_eq!(place.open("db").open_table("usertable").unwrap().iter().count(), 10);
+
+    let output = place.run("ycsb -load -P mine -s -l first -db rocksdb", b"");
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        output.status.success() && said.lines().any(|line| line.starts_with("first")),
+        "{said}"
+    );
+    assert!(said.contains("-db") && said.contains("--db"), "{said}");
+    assert!(!place.0.path().join("rocksdb").exists());
+}
+
+#[test]
 fn what_cannot_run_is_refused_in_one_line_before_anything_is_made() {
     let place = Place::new();
     for (arguments, cause) in [
@@ -180,6 +205,11 @@ fn what_cannot_run_is_refused_in_one_line_before_anything_is_made() {
         ("ycsb --db db -P missing", "missing"),
         ("ycsb --db db -p recordcount=-5", "recordcount"),
         ("ycsb --db db -p zeropadding=3000", "2048"),
+        ("ycsb --db db -p fieldcount=0", "fieldcount=\"0\""),
+        ("ycsb --db db -p fieldlength=0", "fieldlength=\"0\""),
+        ("ycsb --db db run -load", "-load"),
+        ("ycsb --db db load -t", "-t"),
+        ("ycsb --db db -db", "-db"),
         ("ycsb --db db -threads 0", "threadcount"),
         ("ycsb --db db --dram 1M", "at least 2 MiB"),
         ("ycsb --db db --dram lots", "64M"),

@@ -113,7 +113,8 @@ fn read_field_lengths(reader: &mut Reader) -> Result<Lengths, Error> {
     ];
     let min = reader.whole("minfieldlength", 0..=MAX_RECORD_LEN)?.unwrap_or(1);
     let max = reader.whole("fieldlength", 1..=MAX_RECORD_LEN)?.unwrap_or(100);
-    let file = reader.text("fieldlengthhistogram").unwrap_or("hist.txt");
+    let file =
+        reader.text("fieldlengthhistogram").filter(|path| !path.is_empty()).unwrap_or("hist.txt");
     match reader.choice("fieldlengthdistribution", &shapes)?.unwrap_or(Shape::Constant) {
         Shape::Constant => Ok(Lengths::Constant(max)),
         Shape::Uniform => ordered(reader, "minfieldlength", min..=max).map(Lengths::Uniform),

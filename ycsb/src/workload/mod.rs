@@ -55,14 +55,13 @@ impl Workload {
         let mut reader = Reader::new(properties);
         reader.parsed(
             "workload",
-            "site.ycsb.workloads.CoreWorkload, the only kind here",
-            |class| {
-                class.rsplit('.').next().filter(|name| name.eq_ignore_ascii_case("CoreWorkload"))
-            },
+            "site.ycsb.workloads.CoreWorkload or core, the only kind here",
+            |name| is_core_workload(name).then_some(()),
         )?;
         let pacing = Pacing::read(&mut reader)?;
         let records = Records::read(&mut reader, &pacing)?;
         let transactions = reader.flag("dotransactions")?;
+        let table = reader.short_text("table")?.filter(|name| !name.is_empty());
         let mut workload = Self {
             keys: data::read_keys(&mut reader)?,
             layout: data::read_layout(&mut reader)?,
@@ -72,7 +71,7 @@ impl Workload {
             batch_size: reader.whole("batchsize", 1..=MAX_BATCH)?.unwrap_or(1),
             threads: reader.whole("threadcount", 1..=MAX_THREADS)?.unwrap_or(1),
             seed: reader.whole("seed", 0..=u64::MAX)?.unwrap_or_else(|| fastrand::u64(..)),
-            table: reader.short_text("table")?.unwrap_or("usertable").to_owned(),
+            table: table.unwrap_or("usertable").to_owned(),
             phase: transactions.map(|run| if run { Phase::Run } else { Phase::Load }),
             records,
             pacing,
@@ -184,4 +183,12 @@ impl Workload {
     pub fn reports_status(&self) -> bool {
         self.measuring.status_interval.is_some()
     }
+}
+
+/// YCSB names its class, in any package, and go-ycsb calls it `core`. No name means the same.
+fn is_core_workload(name: &str) -> bool {
+    let class = name.rsplit('.').next().unwrap_or_default();
+    name.is_empty()
+        || name.eq_ignore_ascii_case("core")
+        || class.eq_ignore_ascii_case("CoreWorkload")
 }
