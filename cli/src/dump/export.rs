@@ -47,12 +47,13 @@ pub fn run(args: &Args) -> Result<Outcome> {
     match args.format {
         Format::Mdb => {
             // The header must say how much room the rows need, which takes a pass of its own.
-            let (mut bytes, mut unfit) = (0, 0);
-            let rows = visit(snapshot.iter(&table), bar("measure", None)?, |key, value| {
+            let (mut rows, mut bytes, mut unfit) = (0, 0, 0);
+            let measured = visit(snapshot.iter(&table), bar("measure", None)?, |key, value| {
+                rows += 1;
                 bytes += (key.len() + value.len()) as u64;
                 unfit += u64::from(!mdb::KEY_LENS.contains(&key.len()));
                 Ok(())
-            })?;
+            });
             if unfit > 0 {
                 note(format_args!(
                     "warning: mdb_load will refuse this dump for {} with an empty key, or one of \
@@ -64,6 +65,8 @@ pub fn run(args: &Args) -> Result<Outcome> {
             mdb::write_header(rows, bytes, &mut out)?;
             let bar = bar("export", Some(rows))?;
             visit(snapshot.iter(&table), bar, |key, value| mdb::write_row(key, value, &mut out))?;
+            // An error of the first pass waits until the rows before it have been written.
+            measured?;
             mdb::write_trailer(&mut out)?;
         }
         Format::Ldb => {

@@ -10,15 +10,13 @@ use anyhow::{Result, bail, ensure};
 use tercet_text::{Quoted, trim, trim_bytes};
 
 use super::Row;
+use super::catalogue::{Catalogue, MAX_LISTED, REMEDY};
 use super::source::{Source, after};
 use crate::bytes::{Case, hex_byte, push_unhexed, write_hex};
 
 const HEADER_END: &str = "HEADER=END";
 const DATA_END: &str = "DATA=END";
 const MAX_HEADER_LINES: usize = 1000;
-
-/// The most databases that a message lists.
-const MAX_LISTED: usize = 10;
 
 /// The keys that LMDB stores, unless it was built for longer ones.
 pub const KEY_LENS: RangeInclusive<usize> = 1..=511;
@@ -34,6 +32,10 @@ pub struct Options {
     /// Take a database with duplicates, and keep each key's last value
     #[arg(long)]
     pub keep_last: bool,
+
+    /// Take rows that look like the catalogue of named databases for data
+    #[arg(long)]
+    pub keep_catalogue: bool,
 
     /// The dump is from mdb_dump -p before 0.9.25, which does not double backslashes
     #[arg(long)]
@@ -65,12 +67,20 @@ pub fn read(
     mut each: impl FnMut(Row<'_>) -> Result<()>,
 ) -> Result<()> {
     let mut wanted = options.subdb.clone().map(Some);
-    let (mut is_found, mut others) = (false, Vec::new());
+    let (mut is_found, mut has_named, mut others) = (false, false, Vec::new());
     loop {
         let header = Header::read(source)?;
+        has_named |= header.database.is_some();
         if *wanted.get_or_insert_with(|| header.database.clone()) == header.database {
             header.check(source, options)?;
-            Data { source, header: &header, options, has_warned: false }.read(&mut each)?;
+            let data = Data { source, header: &header, options, has_warned: false };
+            if header.database.is_some() || options.keep_catalogue {
+                data.read(&mut each)?;
+            } else {
+                let mut catalogue = Catalogue::default();
+                data.read(|row| catalogue.pass(row, &mut each))?;
+                source.warnings.extend(catalogue.finish()?);
+            }
             is_found = true;
         } else if options.subdb.is_some() {
             while advance_in_data(source, &header)? {
@@ -91,6 +101,7 @@ pub fn read(
         }
     }
     let name = Quoted(options.subdb.as_deref().unwrap_or_default());
+    ensure!(is_found || has_named, "it has no database {name}, but only an unnamed one; {REMEDY}");
     ensure!(is_found, "it has no database {name}, but has {}", others.join(", "));
     Ok(())
 }

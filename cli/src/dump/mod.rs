@@ -4,9 +4,11 @@
 //! |---|---|
 //! | `import`, `export` | the commands |
 //! | `mdb`, `ldb` | reading and writing one format each |
+//! | `catalogue` | telling LMDB's list of named databases from data |
 //! | `source` | a dump's lines, their limits, and errors that name them |
 //! | `feed` | parsing on a thread of its own, into batches of rows |
 
+mod catalogue;
 pub mod export;
 mod feed;
 pub mod import;

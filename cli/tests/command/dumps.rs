@@ -93,6 +93,89 @@ fn what_is_no_dump_creates_nothing() {
     }
 }
 
+/// What `mdb_dump` writes for a named database of two rows.
+const DATABASE_RECORD: &str = "0000000000000100000000000000000001000000000000000000000000000000\
+                               02000000000000000300000000000000";
+
+fn mdb_dump(header: &str, rows: &[(&str, &str)]) -> String {
+    let line = |(key, value): &(&str, &str)| format!(" {}\n {value}\n", const_hex::encode(key));
+    let rows: String = rows.iter().map(line).collect();
+    format!("VERSION=3\nformat=bytevalue\n{header}type=btree\nHEADER=END\n{rows}DATA=END\n")
+}
+
+#[test]
+fn a_dump_of_only_the_catalogue_of_named_databases_creates_nothing() {
+    let place = Place::new();
+    let empty_on_32_bits = "00".repeat(24) + "ffffffff";
+    let dump = mdb_dump("", &[("orders", &empty_on_32_bits), ("users", DATABASE_RECORD)]);
+    for (arguments, names) in
+        [("import t --db db", r#""orders", "users""#), ("import t --subdb users --db db", "users")]
+    {
+        let message = place.refusal_of(arguments, dump.as_bytes());
+        for part in [names, "mdb_dump -a", "mdb_dump -s"] {
+            assert!(message.contains(part) && place.is_empty(), "{message}");
+        }
+    }
+    place.succeed("import t --keep-catalogue --db db", dump.as_bytes());
+    assert_eq!(place.rows("db").len(), 2);
+}
+
+#[test]
+fn a_catalogue_among_rows_is_imported_with_a_warning() {
+    let rows = [("a", DATABASE_RECORD), ("plain", "00"), ("users", DATABASE_RECORD)];
+    let place = Place::new();
+    let output = place.run("import t --db db", mdb_dump("", &rows).as_bytes());
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && place.rows("db").len() == 3, "{said}");
+    assert!(said.contains(r#""a", "users""#) && said.contains("mdb_dump -a"), "{said}");
+}
+
+#[test]
+fn rows_that_only_resemble_a_catalogue_are_imported_in_silence() {
+    let zeros = "00".repeat(48);
+    for dump in [
+        mdb_dump("database=named\n", &[("users", DATABASE_RECORD)]),
+        mdb_dump("", &[("a\0b", DATABASE_RECORD)]),
+        mdb_dump("", &[("zeros", &zeros)]),
+        mdb_dump("", &[("ones", &zeros.replace('0', "f"))]),
+    ] {
+        let place = Place::new();
+        let output = place.run("import t --db db", dump.as_bytes());
+        assert!(output.stderr.is_empty() && place.rows("db").len() == 1, "{dump}");
+    }
+}
+
+#[test]
+fn scan_and_export_give_the_rows_before_a_damaged_page() {
+    let (place, rows) = (Place::new(), numbered(250, 1000));
+    place.fill(Index::BTree, &rows);
+    let path = place.0.path().join("db/pages");
+    let mut pages = fs::read(&path).unwrap();
+    let at = pages.windows(1000).position(|bytes| bytes == [200; 1000]).unwrap();
+    pages[at] ^= 1;
+    fs::write(path, pages).unwrap();
+    let table = place.open("db").open_table("t").unwrap();
+    let is_healthy = |key: &&Vec<u8>| table.get(key).is_ok();
+    let before = rows.keys().take_while(is_healthy).count();
+    let after = rows.keys().rev().take_while(is_healthy).count();
+    drop(table);
+
+    let printed = |arguments: &str| {
+        let output = place.run(&format!("{arguments} --db db"), b"");
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.code() == Some(2) && said.contains("is damaged"), "{said}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert_eq!(printed("scan t --hex").lines().count(), before);
+    assert_eq!(printed("scan t --hex --reverse").lines().count(), after);
+    for format in ["mdb", "ldb"] {
+        let dump = printed(&format!("export t --format {format}"));
+        let message = place.refusal_of(&format!("import t --db {format}"), dump.as_bytes());
+        assert!(message.contains("truncated"), "{message}");
+        assert!(place.rows(format).iter().eq(rows.iter().take(before)), "{format}");
+    }
+}
+
 #[test]
 fn ctrl_c_ends_an_import_that_waits_and_says_what_is_kept() {
     let (place, rows) = (Place::new(), numbered(4000, 500));
