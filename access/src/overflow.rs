@@ -11,8 +11,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockReadGuard};
 use tercet_bufmgr::{Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, retry};
+use tercet_device::sync::{RwLock, RwLockReadGuard};
 use xxhash_rust::xxh3::xxh3_64;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};

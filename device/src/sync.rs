@@ -5,7 +5,7 @@
 
 pub use std::sync::atomic::{Ordering, fence};
 
-pub use parking_lot::{MutexGuard, RwLockWriteGuard};
+pub use parking_lot::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
 #[cfg(not(feature = "sim"))]
 pub use self::real::*;

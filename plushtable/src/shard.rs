@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::RwLock;
 use tercet_bufmgr::{Anchor, Result, Step};
+use tercet_device::sync::RwLock;
 
 use crate::bucket::{self, Homes};
 use crate::placement::{Partitioning, Span};

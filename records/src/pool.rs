@@ -2,7 +2,7 @@
 //!
 //! They lie outside the DRAM budget, so their number is limited, whatever the number of threads.
 
-use parking_lot::{Condvar, Mutex};
+use tercet_device::sync::{Condvar, Mutex};
 
 /// A limited number of buffers, each made when it is first needed and then kept.
 pub struct Pool<T> {

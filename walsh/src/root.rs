@@ -9,10 +9,10 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use parking_lot::Mutex;
 use tercet_bufmgr::{
     Access, Anchor, Attempt, BufferManager, PageId, References, Result, Step, retry,
 };
+use tercet_device::sync::Mutex;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::area::{Area, Header};

@@ -3,9 +3,9 @@
 //! A writer holds its area's stripe throughout, and the head's latch only to store. So a flush, which
 //! may wait for the SSD, holds up no reader.
 
-use parking_lot::{Mutex, MutexGuard};
 use tercet_access::{OverflowHandle, Patched};
 use tercet_bufmgr::{Attempt, PAGE_SIZE, PageId, ReadGuard, Result, Step, retry};
+use tercet_device::sync::{Mutex, MutexGuard};
 
 use crate::WalshTable;
 use crate::area::{Header, MAX_LOGS, OPEN_LOG};

@@ -11,12 +11,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
+use tercet_device::sync::Mutex;
 
 use super::draw::{self, random_bytes, scatter, seeded};
 use super::rig::{EVERYTHING, WRITERS};
 use super::{Checked, Rig, Setup, Subject};
-use crate::{AccessMethod, Direction, Patched, Scan};
+use crate::{AccessMethod, Direction, Patched, Scan, VacuumCursor};
 
 /// The keys that each writer has to itself, in one stretch.
 const STRETCH: usize = 500;
@@ -28,7 +28,7 @@ const STABLE_EVERY: usize = 100;
 /// The times that a writer goes through its stretch.
 const ROUNDS: usize = 4;
 
-/// Gets and scans beside writers, a checkpointer and the evictor never see a torn or stale value;
+/// Gets and scans beside writers, a checkpointer, a vacuum and the evictor never see a torn or stale value;
 /// scans keep their order, and show once every key that is present throughout.
 pub fn readers_and_scanners_beside_writers_see_only_current_values<I: AccessMethod>(
     subject: Subject<I>,
@@ -89,14 +89,8 @@ impl<I: AccessMethod> Race<I> {
     }
 
     fn run(&self, rng: &mut Rng) {
-        let tasks: [fn(&Self, &mut Rng); 6] = [
-            Self::get,
-            Self::get,
-            Self::get_many,
-            Self::scan,
-            Self::scan,
-            Self::checkpoint_and_prefetch,
-        ];
+        let tasks: [fn(&Self, &mut Rng); 6] =
+            [Self::get, Self::get, Self::get_many, Self::scan, Self::scan, Self::keep_up];
         let done = &AtomicBool::new(false);
         thread::scope(|scope| {
             for task in tasks {
@@ -205,8 +199,12 @@ impl<I: AccessMethod> Race<I> {
         }
     }
 
-    fn checkpoint_and_prefetch(&self, rng: &mut Rng) {
+    fn keep_up(&self, rng: &mut Rng) {
         self.rig.checkpoint();
+        let mut cursor = VacuumCursor::default();
+        // Writers can keep a pass busy for as long as they go on.
+        let _has_ended =
+            !(0..300).all(|_| self.rig.write(|step| self.rig.index.vacuum(step, &mut cursor)));
         for _ in 0..10 {
             let keys: Vec<_> = (0..16).map(|_| &self.keys[rng.usize(..KEYS)].bytes[..]).collect();
             self.rig.index.prefetch(&keys, rng.bool()).unwrap();

@@ -17,6 +17,7 @@ mod model;
 mod recovery;
 mod rig;
 mod sequential;
+mod space;
 
 use std::sync::Arc;
 
@@ -35,6 +36,10 @@ pub use sequential::{
     long_runs_of_deletes_leave_the_rest, prefetching_spares_later_reads_the_ssd,
     random_calls_match_a_map, scans_honour_every_kind_of_bound, small_records_fill_a_deep_index,
     values_larger_than_the_pools_work, values_of_lengths_around_every_boundary_work,
+};
+pub use space::{
+    a_vacuum_gives_back_the_pages_of_deleted_rows,
+    writes_change_no_more_pages_than_the_index_has_said,
 };
 
 use crate::AccessMethod;
@@ -98,6 +103,8 @@ macro_rules! conformance_suite {
             a_crash_leaves_exactly_the_last_checkpoint
             a_failed_write_leaves_every_other_key
             dismantling_returns_every_page_across_reopens
+            writes_change_no_more_pages_than_the_index_has_said
+            a_vacuum_gives_back_the_pages_of_deleted_rows
         );
     };
     ($subject:expr; $($scenario:ident)*) => {

@@ -10,11 +10,11 @@
 use std::mem::offset_of;
 use std::ops::Range;
 
-use parking_lot::Mutex;
 use tercet_bufmgr::{
     Access, Anchor, Attempt, BufferManager, Page, PageId, ReadGuard, References, Result, Step,
     WriteGuard, retry,
 };
+use tercet_device::sync::Mutex;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Entry, LATCHED_TWICE, children};

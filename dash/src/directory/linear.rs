@@ -12,11 +12,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
 use tercet_bufmgr::{
     Access, Anchor, Attempt, BufferManager, PAGE_SIZE, PageId, ReadGuard, References, Result, Step,
     WriteGuard, retry,
 };
+use tercet_device::sync::{Mutex, MutexGuard};
 
 use super::{Entry, LATCHED_TWICE, children};
 use crate::place::{Place, Span};

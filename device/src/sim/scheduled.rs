@@ -90,17 +90,34 @@ impl<T> Mutex<T> {
 pub struct Condvar(parking_lot::Condvar);
 
 impl Condvar {
+    /// One on which nobody waits.
+    pub const fn new() -> Self {
+        Self(parking_lot::Condvar::new())
+    }
+
     /// Waits, with the mutex unlocked, for as long as `condition` holds.
     pub fn wait_while<T>(
         &self,
         guard: &mut MutexGuard<'_, T>,
         mut condition: impl FnMut(&mut T) -> bool,
     ) {
+        let mutex = MutexGuard::mutex(guard);
+        // Locking it again must not block.
+        let yield_until_free = || {
+            let is_explored = yield_to_scheduler();
+            while mutex.is_locked() && yield_to_scheduler() {}
+            is_explored
+        };
         while condition(guard) {
-            if !MutexGuard::unlocked(guard, yield_to_scheduler) {
+            if !MutexGuard::unlocked(guard, yield_until_free) {
                 return self.0.wait_while(guard, condition);
             }
         }
+    }
+
+    /// Wakes one that waits.
+    pub fn notify_one(&self) {
+        self.0.notify_one();
     }
 
     /// Wakes all that wait.

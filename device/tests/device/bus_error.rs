@@ -41,7 +41,8 @@ fn a_bus_error_elsewhere_in_the_process_is_left_to_its_own_handler() {
         let mappings = [MapKind::PageCache, MapKind::Volatile].map(overhanging);
         return mappings[1].1.region().store(32 * BLOCK, &1_u8);
     }
-    let (name, dir) = (std::thread::current().name().unwrap().to_owned(), tempfile::tempdir().unwrap());
+    let (name, dir) =
+        (std::thread::current().name().unwrap().to_owned(), tempfile::tempdir().unwrap());
     let mut child = Command::new(std::env::current_exe().unwrap());
     // It may leave a core dump.
     let output = child.args(["--exact", &name]).env(IN_CHILD, "").current_dir(&dir).output();

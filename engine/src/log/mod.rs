@@ -282,8 +282,9 @@ impl Log {
             return Ok(());
         }
         *syncing = true;
-        let outcome = MutexGuard::unlocked(&mut syncing, || self.sync());
-        *syncing = false;
+        drop(syncing);
+        let outcome = self.sync();
+        *self.syncing.lock() = false;
         self.synced.notify_all();
         self.pages.stop_on_error(outcome)
     }

@@ -26,7 +26,7 @@ impl Client {
                 return Ok(Durability::Unlogged);
             }
             1 => {
-                let doomed = db.table(&format!("doomed {}", self.number), table.index())?;
+                let doomed = db.table(&format!("doomed {}", table.name()), table.index())?;
                 tx.put(&doomed, LONG_ROW, "")?;
                 db.drop_table(doomed.name())?;
                 (tx.commit(), |error| matches!(error, Error::NoSuchTable(_) | Error::Conflict))
@@ -115,7 +115,7 @@ impl Client {
                 let table = self.table(run.db, number)?;
                 let keys: Vec<_> =
                     self.model.keys(number, b"", None).step_by(stride).take(500).collect();
-                for key in keys {
+                for key in keys.into_iter().chain([self.key(number)]) {
                     self.model.set(number, Some(&key), None);
                     tx.delete(&table, key)?;
                 }

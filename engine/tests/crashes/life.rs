@@ -6,8 +6,8 @@ use std::sync::Mutex;
 
 use fastrand::Rng;
 use tercet::{Builder, Counter, Database, Durability, Error, PmemMode};
-use tercet_device::FileSystem;
 use tercet_device::sim::SimFileSystem;
+use tercet_device::{FileSystem, Open};
 
 use crate::client::{Client, Run, Shape};
 use crate::faults::Fault;
@@ -190,9 +190,11 @@ impl Life {
             options
         };
         self.pmem.map_or(options.clone().pmem_size(0), |(mode, size, outside)| {
-            options
-                .pmem(if outside { "/mnt/pmem" } else { "/db/pmem" }, size * MIB)
-                .pmem_mode(if mode == PmemMode::Emulated { self.emulated } else { mode })
+            options.pmem(pmem_path(outside), size * MIB).pmem_mode(if mode == PmemMode::Emulated {
+                self.emulated
+            } else {
+                mode
+            })
         })
     }
 
@@ -211,10 +213,21 @@ impl Life {
     fn crash(&mut self, loss: Loss) -> SimFileSystem {
         let now = || if loss == Loss::Process { self.fs.kill() } else { self.fs.crash() };
         let survivor = self.fs.take_crash().unwrap_or_else(now);
+        if self.is_full {
+            self.allow_for_volatile_file(&survivor);
+        }
         self.coverage.note(if loss == Loss::Process { "kill" } else { "power cut" });
         // A sync that fails drops what a kill would have left.
         self.loss = self.loss.max(if self.fs.has_failed_sync() { Loss::Power } else { loss });
         std::mem::replace(&mut self.fs, survivor)
+    }
+
+    /// A volatile PMem file is made anew at each opening, so the room that it had stays its own.
+    fn allow_for_volatile_file(&self, fs: &SimFileSystem) {
+        let Some((PmemMode::Volatile, size, outside)) = self.pmem else { return };
+        let file = fs.open(pmem_path(outside).as_ref(), Open::ReadOnly);
+        let missing = size * MIB - file.map_or(0, |file| file.size().unwrap());
+        fs.set_capacity(Some(fs.used() + fs.free_space("/".as_ref()).unwrap().max(missing)));
     }
 
     fn interrupt_opening(&mut self, durability: Durability, activity: &str) {
@@ -311,6 +324,10 @@ impl Life {
         let old = self.crash(loss);
         abandon(db, &old);
     }
+}
+
+fn pmem_path(is_outside: bool) -> &'static str {
+    if is_outside { "/mnt/pmem" } else { "/db/pmem" }
 }
 
 fn note_activities(coverage: &mut Coverage, before: &tercet::Stats, after: &tercet::Stats) {

@@ -1,5 +1,7 @@
-//! Commits against a checkpoint's cut and against views, under schedules that `shuttle` chooses.
+//! Commits against each other, a checkpoint's cut and views, under schedules that `shuttle` chooses.
+//! Each schedule takes the next index, with the log on SSD or on PMem in turn.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -7,6 +9,10 @@ use tercet::{Database, Durability, Index, PmemMode, Table};
 use tercet_device::sim::{SimFileSystem, explore};
 
 use crate::rig::{self, MIB};
+
+const A: [u8; 8] = *b"first   ";
+const B: [u8; 8] = *b"second  ";
+const C: [u8; 8] = *b"third   ";
 
 /// Two keys hold one number, which transactions count up. A third is counted up by single calls.
 struct Race {
@@ -18,18 +24,24 @@ struct Race {
     done: [AtomicU64; 2],
 }
 
-fn number(value: tercet::Result<Option<Vec<u8>>>) -> u64 {
-    value.unwrap().map_or(0, |value| u64::from_le_bytes(value.try_into().unwrap()))
+/// Values change their length, so that hash indexes move them between records and payloads.
+fn value(number: u64) -> Vec<u8> {
+    number.to_le_bytes().repeat([1, 20, 1, 3000][number as usize % 4])
+}
+
+fn number(read: tercet::Result<Option<Vec<u8>>>) -> u64 {
+    let Some(bytes) = read.unwrap() else { return 0 };
+    let number = u64::from_le_bytes(bytes[..8].try_into().unwrap());
+    assert!(bytes == value(number), "a value is torn");
+    number
 }
 
 impl Race {
     fn on(fs: SimFileSystem) -> Self {
-        // With the log on PMem no commit sleeps, which the explored threads could not.
-        let options =
-            rig::tiny(Some(PmemMode::Emulated)).pmem_size(2 * MIB).durability(Durability::Sync);
+        let options = Database::builder().dram(2 * MIB).log_size(MIB).durability(Durability::Sync);
         let db = options.simulated(&fs, false).open("/db").unwrap();
         Self {
-            table: db.table("table", Index::BTree).unwrap(),
+            table: db.open_table("table").unwrap(),
             fs,
             db,
             cut: None.into(),
@@ -38,12 +50,19 @@ impl Race {
     }
 
     fn new() -> Self {
-        static FILES: LazyLock<SimFileSystem> = LazyLock::new(|| {
-            let fs = SimFileSystem::new(1);
-            Race::on(fs.clone()).db.close().unwrap();
-            fs
+        static FILES: LazyLock<Vec<SimFileSystem>> = LazyLock::new(|| {
+            let create = |(index, pmem)| {
+                let (fs, options) = (SimFileSystem::new(1), rig::tiny(pmem));
+                let options = if pmem.is_some() { options.pmem_size(2 * MIB) } else { options };
+                let db = options.simulated(&fs, false).open("/db").unwrap();
+                db.table("table", index).and_then(|_| db.close()).unwrap();
+                fs
+            };
+            let tiers = |&index| [(index, None), (index, Some(PmemMode::Emulated))];
+            Index::ALL.iter().flat_map(tiers).map(create).collect()
         });
-        Self::on(FILES.kill())
+        thread_local!(static TURN: Cell<usize> = const { Cell::new(0) });
+        Self::on(FILES[TURN.replace(TURN.get() + 1) % FILES.len()].kill())
     }
 
     fn done(&self) -> [u64; 2] {
@@ -53,8 +72,8 @@ impl Race {
     fn transact(&self) {
         let mut tx = self.db.begin();
         loop {
-            let next = number(tx.get(&self.table, "a")) + 1;
-            ["a", "b"].iter().for_each(|key| tx.put(&self.table, key, next.to_le_bytes()).unwrap());
+            let next = number(tx.get(&self.table, A)) + 1;
+            [A, B].iter().for_each(|key| tx.put(&self.table, key, value(next)).unwrap());
             match tx.commit() {
                 Err(tercet::Error::Conflict) => tx = self.db.begin(),
                 outcome => {
@@ -65,25 +84,28 @@ impl Race {
     }
 
     fn put(&self) {
-        self.table.put("c", (self.done()[1] + 1).to_le_bytes()).unwrap();
+        self.table.put(C, value(self.done()[1] + 1)).unwrap();
         self.done[1].fetch_add(1, Relaxed);
     }
 
     fn read(&self) -> [u64; 2] {
         let (at_least, snapshot) = (self.done(), self.db.snapshot());
-        let [a, c, b, again] =
-            ["a", "c", "b", "c"].map(|key| number(snapshot.get(&self.table, key)));
+        let [a, c, b, again] = [A, C, B, C].map(|key| number(snapshot.get(&self.table, key)));
         assert!(
             a == b && c == again && a >= at_least[0] && c >= at_least[1],
             "{a} {b} {c} {again} {at_least:?}"
         );
-        let [a, b] = ["a", "b"].map(|key| number(self.table.get(key)));
+        let [a, b] = [A, B].map(|key| number(self.table.get(key)));
         assert!(b >= a);
         [a, c]
     }
 
     fn checkpoint_and_cut_power(&self) {
         self.db.checkpoint().unwrap();
+        self.cut_power();
+    }
+
+    fn cut_power(&self) {
         let done = self.done();
         *self.cut.lock().unwrap() = Some((self.fs.crash(), done));
     }
@@ -108,6 +130,19 @@ fn run(threads: &'static [fn(&Race)]) {
 #[test]
 fn every_commit_is_in_the_checkpoint_or_in_the_log_after_its_cut() {
     run(&[TRANSACT, PUT, Race::checkpoint_and_cut_power]);
+}
+
+/// On SSD, one of the commits that wait syncs for the others.
+#[test]
+fn a_commit_that_has_returned_is_durable_whoever_synced_it() {
+    run(&[
+        TRANSACT,
+        |race| {
+            PUT(race);
+            race.cut_power();
+        },
+        |race| race.db.flush().unwrap(),
+    ]);
 }
 
 #[test]

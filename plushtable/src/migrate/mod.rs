@@ -52,20 +52,28 @@ impl PlushTable {
 
     /// The caller holds the shard's structure lock.
     fn empty_dram_page(&self, step: &Step<'_>, shard: &Shard, dram_page: &Anchor) -> Result<()> {
-        let read = || self.manager.read(dram_page, Access::Resident);
         let mut top = self.top_group(step, shard)?;
         // Only when writers have outrun maintenance does one of them have to finish a cascade.
         while top.entries[0].pages.len() >= MAX_PAGES {
             top = self.settle_one(step, top, Purpose::Forced)?;
         }
         Scratch::borrow(&FOR_HANDOVERS, |Scratch { records, workshop }| {
-            retry(|| bucket::gather_all(&read()?, &self.placement, shard.span(), records))?;
+            // Writers leave a full page alone, but must be kept out of any other.
+            let latched = retry(|| {
+                let page = self.manager.read(dram_page, Access::Resident)?;
+                records.clear();
+                bucket::gather_all(&page, &self.placement, shard.span(), records)?;
+                (records.len() < USUAL_RECORDS).then(|| page.upgrade(step)).transpose()
+            })?;
             if self.placement.partitioning == Partitioning::Range {
                 // Short scans read less of a page that was filled in order.
                 workshop.merger.merge(&self.log, records)?;
             }
             self.rewrite(step, &mut top, workshop, |_| Edit::Append(records))?;
-            bucket::clear(&mut step.write(dram_page.page())?, shard.span());
+            bucket::clear(
+                &mut latched.map_or_else(|| step.write(dram_page.page()), Ok)?,
+                shard.span(),
+            );
             self.log.release(step, &mut workshop.merger.dropped)
         })?;
         if top.entries[0].is_due() {

@@ -5,9 +5,9 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::MutexGuard;
 use tercet_access::MAX_BATCH;
 use tercet_bufmgr::{Access, Attempt, Change, PAGE_SIZE, Result, Step, retry};
+use tercet_device::sync::MutexGuard;
 use zerocopy::FromBytes;
 
 use super::ledger::Urgency;

@@ -21,11 +21,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
 use tercet_access::{Demand, Overflow, OverflowHandle};
 use tercet_bufmgr::{
     Access, BufferManager, Error, PAGE_SIZE, PageId, Result, Step, WriteGuard, retry, thread_number,
 };
+use tercet_device::sync::{Mutex, MutexGuard};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::collection::Owner;

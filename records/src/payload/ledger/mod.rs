@@ -14,11 +14,11 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
 use tercet_bufmgr::{
     Access, Anchor, Attempt, BufferManager, Error, PAGE_SIZE, PageId, ReadGuard, References,
     Result, Step, WriteGuard, retry,
 };
+use tercet_device::sync::Mutex;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(super) use self::policy::Urgency;
