@@ -77,6 +77,11 @@ impl Backup<'_> {
         self.target.database()
     }
 
+    /// The file system on which to make the copy's other files.
+    pub fn file_system(&self) -> &dyn FileSystem {
+        &*self.target.fs
+    }
+
     /// Pins the current checkpoint. No other is taken while its map is read.
     ///
     /// # Errors

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::error::errno;
 use crate::{MapKind, Mapping, Region, Result};
@@ -17,6 +18,10 @@ pub trait FileSystem: Send + Sync + Debug {
     fn is_read_only(&self) -> bool {
         false
     }
+
+    /// The same file system, on which `dir` and the paths in it keep meaning the directory that is
+    /// there now, also once that has been renamed or removed and another has taken its place.
+    fn anchor(&self, dir: &Path) -> Result<Arc<dyn FileSystem>>;
 
     /// Creates a directory and its parents, durably. It may exist already.
     fn create_dir(&self, path: &Path) -> Result<()>;
@@ -102,9 +107,17 @@ pub trait File: Send + Sync + Debug {
     /// Like [`read_batch`](Self::read_batch), for writes.
     fn write_batch(&self, transfers: &[Transfer<'_>]) -> Result<()>;
 
-    /// Makes contents and size durable. After one failure, every later sync and write fails too.
+    /// Makes contents and size durable, which they cannot be if the file has [lost its
+    /// name](Self::check_named). After one failure, every later sync and write fails too.
     #[track_caller]
     fn sync(&self) -> Result<()>;
+
+    /// Fails with `NotFound` if the name by which it was opened is gone from its directory, or is
+    /// now another file's. The directory itself may have been renamed.
+    fn check_named(&self) -> Result<()>;
+
+    /// Removes the name by which it was opened, if that is [still its own](Self::check_named).
+    fn remove_name(&self) -> Result<()>;
 
     /// Locks the file until it is dropped. `false` if a conflicting lock is held elsewhere; this
     /// file then holds none.

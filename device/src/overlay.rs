@@ -49,6 +49,10 @@ impl FileSystem for Overlay {
         true
     }
 
+    fn anchor(&self, dir: &Path) -> Result<Arc<dyn FileSystem>> {
+        Ok(Arc::new(Self(self.0.anchor(dir)?)))
+    }
+
     fn create_dir(&self, path: &Path) -> Result<()> {
         refuse("create", path)
     }
@@ -252,6 +256,14 @@ impl File for OverlaidFile {
 
     fn sync(&self) -> Result<()> {
         Ok(())
+    }
+
+    fn check_named(&self) -> Result<()> {
+        self.base.check_named()
+    }
+
+    fn remove_name(&self) -> Result<()> {
+        refuse("remove", self.path())
     }
 
     fn try_lock(&self, _: LockKind) -> Result<bool> {

@@ -1,5 +1,5 @@
-//! The engine's three threads: eviction, maintenance (checkpoints, and freeing dropped tables), and
-//! flushing the log.
+//! The engine's three threads: eviction, maintenance (checkpoints, freeing dropped tables, and
+//! watching the files), and flushing the log.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -36,6 +36,7 @@ pub(crate) fn start(engine: &Arc<Engine>, flush_interval: Duration) -> Result<Ve
 fn maintain(engine: &Engine) -> Result<()> {
     let mut rested_at = Instant::now();
     while engine.maintenance.sleep(Some(Instant::now() + TICK)) {
+        engine.check_files()?;
         let start = Instant::now();
         if engine.is_checkpoint_due()
             || (engine.pages.checkpoint_need() == Need::Useful && start >= rested_at)

@@ -18,7 +18,7 @@ impl Engine {
         let mut backup = self.pages.begin_backup(Arc::clone(fs), dir)?;
         let state = self.checkpoint_and(|_| Ok(backup.pin()?))?;
         backup.copy()?;
-        Media::create_files(&**fs, dir, backup.database())?;
+        Media::create_files(backup.file_system(), dir, backup.database())?;
         backup.finish(state.without_log().as_bytes().to_vec())?;
         tracing::info!(path = ?dir, "backed up");
         Ok(())

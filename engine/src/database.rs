@@ -217,7 +217,7 @@ impl Database {
     /// # Errors
     /// If a write fails, which stops all writing.
     pub fn flush(&self) -> Result<()> {
-        self.0.with_engine(Engine::flush)
+        self.0.with_engine(|engine| engine.flush().and_then(|()| engine.check_files()))
     }
 
     /// Writes all commits so far to their pages, so that recovery need not replay them. Other
@@ -226,7 +226,10 @@ impl Database {
     /// # Errors
     /// If the database is read-only, or a write fails, which stops all writing.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.with_engine(|engine| engine.check_writable().and_then(|()| engine.checkpoint()))
+        self.0.with_engine(|engine| {
+            engine.check_writable()?;
+            engine.checkpoint().and_then(|()| engine.check_files())
+        })
     }
 
     /// Copies the database, as it is at one moment during the call, to the directory `path`, which must be
@@ -318,7 +321,7 @@ impl Shared {
             }
             backoff.wait();
         };
-        let closed = engine.close();
+        let closed = engine.close().and_then(|()| engine.check_files());
         drop((engine, lock));
         closed.inspect(|()| tracing::info!("closed"))
     }

@@ -1,5 +1,6 @@
 //! The parts of an open database.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use tercet_bufmgr::{BufferManager, Signal};
@@ -8,6 +9,7 @@ use tercet_device::sync::{AtomicBool, AtomicUsize, Mutex};
 
 use crate::catalog::Catalog;
 use crate::commit::{Priority, Stripes};
+use crate::files::Files;
 use crate::history::History;
 use crate::log::{Log, Position, Spills, Watermark};
 use crate::recovery::Recovered;
@@ -17,6 +19,7 @@ use crate::{Builder, Error, Result};
 
 pub(crate) struct Engine {
     pub(crate) fs: Arc<dyn FileSystem>,
+    pub(crate) files: Files,
     pub(crate) pages: Arc<BufferManager>,
     pub(crate) catalog: Catalog,
     pub(crate) log: Log,
@@ -43,15 +46,17 @@ impl Engine {
     /// Begins a new run, with a checkpoint that holds all that was recovered.
     pub(crate) fn start(
         recovered: Recovered,
+        dir: &Path,
         options: &Builder,
         history: Arc<History>,
     ) -> Result<Self> {
-        let Recovered { pages, catalog, media, spills, dir, sequence } = recovered;
+        let Recovered { pages, catalog, media, spills, sequence } = recovered;
         let position = Position { run: options.fs.random().max(1), generation: 0, sequence };
         let watermark =
-            (!options.read_only).then(|| Watermark::open(&*options.fs, &dir, position.run));
+            (!options.read_only).then(|| Watermark::open(&*options.fs, dir, position.run));
         let engine = Self {
             fs: Arc::clone(&options.fs),
+            files: Files::open(&*options.fs, dir, &pages)?,
             log: Log::new(media, watermark, Arc::clone(&pages), position),
             pages,
             catalog,
@@ -78,6 +83,14 @@ impl Engine {
     #[inline]
     pub(crate) fn check_writable(&self) -> Result<()> {
         if self.is_read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// Stops writing if one of the database's files has been removed or replaced.
+    pub(crate) fn check_files(&self) -> Result<()> {
+        if self.is_read_only {
+            return Ok(());
+        }
+        Ok(self.pages.stop_on_error(self.files.check_named())?)
     }
 
     /// The error for a read of a key whose last commit failed half way.

@@ -39,6 +39,7 @@ mod crew;
 mod database;
 mod engine;
 mod error;
+mod files;
 mod history;
 mod index;
 mod limits;

@@ -32,7 +32,7 @@ pub(crate) fn open(given: &Builder, dir: &Path) -> Result<Database> {
         false if options.create && !options.read_only => create_store(options, dir, &history)?,
         false => return Err(Error::NoDatabase(dir.to_owned())),
     };
-    let engine = Engine::start(recover(store, dir, options)?, options, history)?;
+    let engine = Engine::start(recover(store, dir, options)?, dir, options, history)?;
     let io = engine.pages.io_path();
     tracing::info!(path = ?dir, pmem = ?engine.pages.pmem(), io.uring, io.direct, "opened");
     if engine.pages.pmem().is_some_and(|spec| !spec.is_persistent()) && !given.wants_volatile_pmem()
@@ -45,17 +45,23 @@ pub(crate) fn open(given: &Builder, dir: &Path) -> Result<Database> {
     Database::new(engine, lock, given)
 }
 
-fn lock(options: &Builder, dir: &Path) -> Result<DirLock> {
+/// From here on, `dir` means the directory that was locked, whatever becomes of its path.
+fn lock(options: &mut Builder, dir: &Path) -> Result<DirLock> {
+    options.fs = options.fs.anchor(dir).map_err(tercet_bufmgr::Error::from)?;
     let lock = options.fs.lock_dir(dir, LockKind::Exclusive).map_err(tercet_bufmgr::Error::from)?;
     lock.ok_or_else(|| Error::Locked(dir.to_owned()))
 }
 
-fn create_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<(DirLock, Store)> {
-    let fs = &options.fs;
+fn create_store(
+    options: &mut Builder,
+    dir: &Path,
+    history: &Arc<History>,
+) -> Result<(DirLock, Store)> {
     let pmem = options.wanted_pmem(dir, None)?;
-    let is_new = fs.list(dir).is_err();
-    fs.create_dir(dir).map_err(tercet_bufmgr::Error::from)?;
+    let is_new = options.fs.list(dir).is_err();
+    options.fs.create_dir(dir).map_err(tercet_bufmgr::Error::from)?;
     let lock = lock(options, dir)?;
+    let fs = &options.fs;
     if Store::exists(&**fs, dir)? {
         // Another process was quicker.
         return Ok((lock, open_store(options, dir, history)?));
@@ -88,7 +94,8 @@ fn open_store(options: &Builder, dir: &Path, history: &Arc<History>) -> Result<S
 
     // The log moves, and the old file may hold pages: both must be emptied into the page file.
     if [store.pmem(), wanted.as_ref()].into_iter().flatten().any(may_be_persistent) {
-        let engine = Engine::start(recover(store, dir, options)?, options, Arc::clone(history))?;
+        let engine =
+            Engine::start(recover(store, dir, options)?, dir, options, Arc::clone(history))?;
         while engine.pages.evacuate_pmem()? {
             engine.checkpoint()?;
         }

@@ -25,7 +25,6 @@ pub struct PmemLog {
 
 /// An open, locked and mapped PMem file.
 pub(crate) struct PmemFile {
-    fs: Arc<dyn FileSystem>,
     file: Box<dyn File>,
     spec: PmemSpec,
     pub(super) mapping: Arc<Mapping>,
@@ -72,7 +71,7 @@ impl PmemFile {
             Err(Error::Io(error)) if error.kind() == ErrorKind::NotFound => {
                 let trial = owner.lock(spec, Open::CreateNew)?;
                 let outcome = probe(&*trial);
-                owner.fs.remove(trial.path())?;
+                trial.remove_name()?;
                 outcome
             }
             Err(error) => Err(error),
@@ -89,7 +88,7 @@ impl PmemFile {
         if let Ok(file) = owner.lock(spec, Open::Existing)
             && owner.check_spare(&*file, spec).is_ok()
         {
-            let _ = owner.fs.remove(file.path());
+            let _ = file.remove_name();
         }
     }
 
@@ -103,14 +102,18 @@ impl PmemFile {
             owner.fs.remove(&owner.fs.canonicalize(file.path())?)?;
             file = owner.lock(spec, Open::OrCreate)?;
         }
-        let path = file.path().to_owned();
-        Self::format(owner, file, spec).inspect_err(|_| drop(owner.fs.remove(&path)))
+        let (spec, mapping) =
+            Self::format(owner, &*file, spec).inspect_err(|_| drop(file.remove_name()))?;
+        let created = Self::new(file, spec, mapping);
+        created.bind(owner);
+        Ok(created)
     }
 
-    fn format(owner: &Owner<'_>, file: Box<dyn File>, spec: &PmemSpec) -> Result<Self> {
+    /// Gives the mapping, and `spec` with the mode that it has.
+    fn format(owner: &Owner<'_>, file: &dyn File, spec: &PmemSpec) -> Result<(PmemSpec, Mapping)> {
         let mode = match spec.mode {
             PmemMode::Auto
-                if map_pmem(&*file, FileHeader::SIZE, spec.mode)?.kind() == MapKind::Dax =>
+                if map_pmem(file, FileHeader::SIZE, spec.mode)?.kind() == MapKind::Dax =>
             {
                 PmemMode::Dax
             }
@@ -120,7 +123,7 @@ impl PmemFile {
         let spec = PmemSpec { mode, ..spec.clone() };
         // The header goes first, so that a file that is left half made is still known as ours.
         FileHeader::write(
-            &*file,
+            file,
             0,
             FileKind::Pmem,
             owner.database,
@@ -130,10 +133,8 @@ impl PmemFile {
         file.allocate(spec.size)?;
         file.sync()?;
         owner.fs.sync_dir(parent_of(file.path()))?;
-        let mapping = map_pmem(&*file, spec.size as usize, mode)?;
-        let created = Self::new(owner, file, spec, mapping);
-        created.bind(owner);
-        Ok(created)
+        let mapping = map_pmem(file, spec.size as usize, mode)?;
+        Ok((spec, mapping))
     }
 
     /// Opens a persistent file, changing nothing.
@@ -155,17 +156,11 @@ impl PmemFile {
                 "is older or newer than the database directory; restore both from the same moment";
             return Err(Error::foreign(file.path(), problem));
         }
-        Ok(Self::new(owner, file, spec.clone(), mapping))
+        Ok(Self::new(file, spec.clone(), mapping))
     }
 
-    fn new(owner: &Owner<'_>, file: Box<dyn File>, spec: PmemSpec, mapping: Mapping) -> Self {
-        Self {
-            fs: Arc::clone(owner.fs),
-            file,
-            layout: Layout::of(&spec),
-            spec,
-            mapping: Arc::new(mapping),
-        }
+    fn new(file: Box<dyn File>, spec: PmemSpec, mapping: Mapping) -> Self {
+        Self { file, layout: Layout::of(&spec), spec, mapping: Arc::new(mapping) }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -205,7 +200,7 @@ impl PmemFile {
     }
 
     pub(crate) fn remove(self) -> Result<()> {
-        if self.spec.is_persistent() { Ok(self.fs.remove(self.path())?) } else { Ok(()) }
+        if self.spec.is_persistent() { Ok(self.file.remove_name()?) } else { Ok(()) }
     }
 }
 
@@ -213,7 +208,7 @@ impl Drop for PmemFile {
     /// A volatile file is never used again, and would only take memory.
     fn drop(&mut self) {
         if !self.spec.is_persistent() {
-            let _ = self.fs.remove(self.path());
+            let _ = self.file.remove_name();
         }
     }
 }

@@ -12,7 +12,8 @@ use crate::{DatabaseId, Error, FileKind, Result};
 const SCRATCH: &str = "backup.list";
 
 pub(crate) struct BackupDir {
-    fs: Arc<dyn FileSystem>,
+    /// Anchored at the directory.
+    pub(crate) fs: Arc<dyn FileSystem>,
     dir: PathBuf,
     database: DatabaseId,
     is_new: bool,
@@ -27,6 +28,7 @@ impl BackupDir {
     pub(crate) fn create(fs: Arc<dyn FileSystem>, dir: &Path, io: IoMode) -> Result<Files> {
         let is_new = fs.list(dir).is_err();
         fs.create_dir(dir)?;
+        let fs = fs.anchor(dir)?;
         let lock = fs.lock_dir(dir, LockKind::Exclusive)?;
         if let Some(name) = fs.list(dir)?.iter().find(|&name| name != LOST_AND_FOUND) {
             let problem = format!("is not empty (it has {name:?}); back up to a new directory");
@@ -54,7 +56,7 @@ impl BackupDir {
     /// A file that is gone when it is dropped.
     pub(crate) fn scratch_file(&self) -> Result<Box<dyn File>> {
         let file = self.fs.open(&self.dir.join(SCRATCH), Open::CreateNew)?;
-        Ok(self.fs.remove(file.path()).map(|()| file)?)
+        Ok(file.remove_name().map(|()| file)?)
     }
 
     /// Writes the root record. All other files must be durable, and their names too.

@@ -155,6 +155,15 @@ impl Store {
         self.directory.roots.current().pmem.as_ref()
     }
 
+    /// The files in `dir` that hold the database, with the PMem file that it remembers.
+    pub fn files_in_use(dir: &Path, pmem: Option<&PmemSpec>) -> Vec<PathBuf> {
+        let log = match pmem.filter(|spec| spec.is_persistent()) {
+            Some(spec) => vec![dir.join(&spec.path)],
+            None => LOG_FILE_NAMES.map(|name| dir.join(name)).into(),
+        };
+        [ROOT, PAGES, MAP].map(|name| dir.join(name)).into_iter().chain(log).collect()
+    }
+
     /// The part of a persistent PMem file that is the commit log's.
     pub fn pmem_log(&self) -> Option<crate::PmemLog> {
         self.pmem.as_ref().and_then(PmemFile::log)

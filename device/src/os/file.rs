@@ -1,14 +1,16 @@
 //! A real file, and the probing that decides how its I/O is done.
 
-use std::fs::{self, TryLockError};
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
+use rustix::fs::{AtFlags, Mode, OFlags};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::names::{Anchor, Entry};
 use super::uring::RingPool;
 use super::{OsMapping, sys};
 use crate::error::{Context, errno, in_words};
@@ -24,14 +26,13 @@ pub(super) struct Descriptor(pub(super) fs::File);
 
 impl Descriptor {
     pub(super) fn try_lock(&self, kind: LockKind) -> io::Result<bool> {
-        let result = match kind {
-            LockKind::Exclusive => self.0.try_lock(),
-            LockKind::Shared => self.0.try_lock_shared(),
+        let lock = || match kind {
+            LockKind::Exclusive => Ok(self.0.try_lock()?),
+            LockKind::Shared => Ok(self.0.try_lock_shared()?),
         };
-        match result {
-            Ok(()) => Ok(true),
-            Err(TryLockError::WouldBlock) => Ok(false),
-            Err(TryLockError::Error(error)) => Err(error),
+        match sys::persist(lock) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),
+            result => result.map(|()| true),
         }
     }
 }
@@ -39,7 +40,7 @@ impl Descriptor {
 impl Drop for Descriptor {
     fn drop(&mut self) {
         // If this fails, closing is all that is left to do.
-        let _ = self.0.unlock();
+        let _ = sys::persist(|| self.0.unlock());
     }
 }
 
@@ -47,6 +48,7 @@ impl Drop for Descriptor {
 pub(super) struct OsFile {
     descriptor: Descriptor,
     path: PathBuf,
+    entry: Entry,
     rules: Rules,
     health: Health,
     direct: bool,
@@ -57,17 +59,18 @@ pub(super) struct OsFile {
 }
 
 impl OsFile {
-    pub(super) fn open(path: &Path, how: Open) -> io::Result<Self> {
-        let rules = Rules::new(how, false);
-        let file = fs::OpenOptions::new()
-            .read(true)
-            .write(rules.writable)
-            .create(how == Open::OrCreate)
-            .create_new(how == Open::CreateNew)
-            // Until we know that it is neither a FIFO nor a terminal.
-            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
-            .open(path)?;
-        match file.metadata()?.file_type() {
+    pub(super) fn open(anchor: Option<&Anchor>, path: &Path, how: Open) -> io::Result<Self> {
+        let access = match how {
+            Open::ReadOnly => OFlags::RDONLY,
+            Open::Existing => OFlags::RDWR,
+            Open::CreateNew => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
+            Open::OrCreate => OFlags::RDWR | OFlags::CREATE,
+        };
+        // Until we know that it is neither a FIFO nor a terminal.
+        let flags = access | OFlags::NONBLOCK | OFlags::NOCTTY;
+        let entry = Entry::new(anchor, path)?;
+        let file = fs::File::from(entry.at().open(flags, Mode::from_raw_mode(0o666))?);
+        match sys::persist(|| file.metadata())?.file_type() {
             kind if kind.is_file() => sys::set_direct(&file, false)?,
             kind if kind.is_dir() => return Err(errno(libc::EISDIR)),
             _ => return Err(io::Error::new(ErrorKind::InvalidInput, "it is not a regular file")),
@@ -75,7 +78,8 @@ impl OsFile {
         Ok(Self {
             descriptor: Descriptor(file),
             path: path.to_owned(),
-            rules,
+            entry,
+            rules: Rules::new(how, false),
             health: Health::default(),
             direct: false,
             rings: None,
@@ -84,14 +88,19 @@ impl OsFile {
         })
     }
 
-    pub(super) fn open_direct(path: &Path, how: Open, mode: IoMode) -> io::Result<Self> {
+    pub(super) fn open_direct(
+        anchor: Option<&Anchor>,
+        path: &Path,
+        how: Open,
+        mode: IoMode,
+    ) -> io::Result<Self> {
         // The ring comes first, so that where there is none a forced mode creates no file.
         let rings = match mode {
             IoMode::Sync => None,
             IoMode::Auto => Some(RingPool::new()),
             IoMode::Uring => Some(Ok(RingPool::new().map_err(no_uring)?)),
         };
-        let mut file = Self::open(path, how)?;
+        let mut file = Self::open(anchor, path, how)?;
         file.rules.aligned = true;
         let block = Memory::new(BLOCK_SIZE)?;
         let trial = Transfer { offset: 0, memory: block.region() };
@@ -133,6 +142,10 @@ impl OsFile {
         &self.descriptor.0
     }
 
+    fn metadata(&self) -> io::Result<fs::Metadata> {
+        sys::persist(|| self.file().metadata())
+    }
+
     fn check_writable(&self) -> io::Result<()> {
         self.rules.check_writable()?;
         self.health.check()
@@ -155,7 +168,7 @@ impl OsFile {
         self.check_writable()?;
         self.rules.check_size(size)?;
         let _resizing = self.resizing.lock();
-        let old = self.file().metadata()?.len();
+        let old = self.metadata()?.len();
         if size > old && size > sys::file_size_limit() {
             return Err(errno(libc::EFBIG));
         }
@@ -174,7 +187,7 @@ impl OsFile {
 
     /// A copy of a file may have holes where the original had zeros.
     fn fill_holes(&self, size: u64) -> io::Result<()> {
-        if self.file().metadata()?.blocks() * 512 >= size {
+        if self.metadata()?.blocks() * 512 >= size {
             return Ok(());
         }
         match sys::fallocate(self.file(), 0, size) {
@@ -211,11 +224,11 @@ impl File for OsFile {
     }
 
     fn size(&self) -> Result<u64> {
-        Ok(self.file().metadata().context("inspect", &self.path)?.len())
+        Ok(self.metadata().context("inspect", &self.path)?.len())
     }
 
     fn identity(&self) -> Result<u64> {
-        let metadata = self.file().metadata().context("inspect", &self.path)?;
+        let metadata = self.metadata().context("inspect", &self.path)?;
         // Not every file system records a birth time. The device number can change at a reboot.
         let birth = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
         Ok(xxh3_64_with_seed(&birth.unwrap_or_default().as_nanos().to_le_bytes(), metadata.ino()))
@@ -263,7 +276,19 @@ impl File for OsFile {
     }
 
     fn sync(&self) -> Result<()> {
-        self.health.sync(|| self.file().sync_data()).context("sync", &self.path)
+        let sync = || self.file().sync_data().and_then(|()| self.entry.check_names(self.file()));
+        self.health.sync(sync).context("sync", &self.path)
+    }
+
+    fn check_named(&self) -> Result<()> {
+        self.entry.check_names(self.file()).context("use", &self.path)
+    }
+
+    fn remove_name(&self) -> Result<()> {
+        self.entry
+            .check_names(self.file())
+            .and_then(|()| self.entry.at().unlink(AtFlags::empty()))
+            .context("remove", &self.path)
     }
 
     fn try_lock(&self, kind: LockKind) -> Result<bool> {

@@ -15,8 +15,13 @@ use crate::transfer::Direction;
 
 /// Makes a call that reports failure by -1, again if a signal interrupts it.
 pub(super) fn call(mut call: impl FnMut() -> isize) -> io::Result<usize> {
+    persist(|| usize::try_from(call()).map_err(|_| io::Error::last_os_error()))
+}
+
+/// Makes a call again for as long as signals interrupt it.
+pub(super) fn persist<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
-        match usize::try_from(call()).map_err(|_| io::Error::last_os_error()) {
+        match call() {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             result => return result,
         }

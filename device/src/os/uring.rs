@@ -13,6 +13,7 @@ use std::{fmt, io, thread};
 use io_uring::{IoUring, opcode, types};
 use parking_lot::{Condvar, Mutex};
 
+use super::{streams, sys};
 use crate::Transfer;
 use crate::error::errno;
 use crate::transfer::{Direction, Progress};
@@ -81,7 +82,14 @@ struct Ring(IoUring);
 
 impl Ring {
     fn new() -> io::Result<Self> {
-        IoUring::builder().dontfork().build(DEPTH as u32).map(Self)
+        loop {
+            streams::fill_closed()?;
+            let ring = sys::persist(|| IoUring::builder().dontfork().build(DEPTH as u32))?;
+            // Another thread may have closed a stream just now.
+            if !streams::is_standard(&ring) {
+                return Ok(Self(ring));
+            }
+        }
     }
 
     fn run(

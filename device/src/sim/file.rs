@@ -183,6 +183,15 @@ impl File for SimFile {
         health.sync(|| fs.machine().sync(*id)).context("sync", path)
     }
 
+    /// The simulation has no host that could take a name away.
+    fn check_named(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn remove_name(&self) -> Result<()> {
+        crate::FileSystem::remove(&self.handle.fs, self.path())
+    }
+
     fn try_lock(&self, kind: LockKind) -> Result<bool> {
         Ok(self.lock.try_lock(kind))
     }

@@ -202,6 +202,12 @@ impl fmt::Debug for SimFileSystem {
 }
 
 impl FileSystem for SimFileSystem {
+    /// Directories cannot be renamed here.
+    fn anchor(&self, dir: &Path) -> Result<Arc<dyn FileSystem>> {
+        self.machine().names.check_dir(&absolute(dir)).context("open", dir)?;
+        Ok(Arc::new(self.clone()))
+    }
+
     fn create_dir(&self, path: &Path) -> Result<()> {
         self.machine()
             .change_names(|names| names.create_dir(&absolute(path)))

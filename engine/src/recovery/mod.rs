@@ -5,7 +5,7 @@
 
 mod batch;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -60,7 +60,6 @@ pub(crate) struct Recovered {
     pub(crate) catalog: Catalog,
     pub(crate) media: Media,
     pub(crate) spills: Spills,
-    pub(crate) dir: PathBuf,
     /// That of the last commit.
     pub(crate) sequence: u64,
 }
@@ -108,7 +107,7 @@ pub(crate) fn recover(store: Store, dir: &Path, options: &Builder) -> Result<Rec
         tracing::info!(commits = replay.progress().1, took = ?start.elapsed(), "recovered");
     }
     let sequence = replay.position().sequence;
-    Ok(Recovered { pages, catalog, media, spills, dir: dir.to_owned(), sequence })
+    Ok(Recovered { pages, catalog, media, spills, sequence })
 }
 
 fn crew_for(options: &Builder) -> Crew {

@@ -8,6 +8,7 @@ mod bulk_load;
 mod child;
 mod compaction;
 mod damage;
+mod directory;
 mod environment;
 mod forged;
 mod forgery;
