@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use thread_local::ThreadLocal;
+use tercet_device::PerThread;
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
@@ -106,7 +106,7 @@ impl Counters {
 }
 
 #[derive(Default)]
-pub(crate) struct Tally(ThreadLocal<CachePadded<[AtomicU64; Counter::ALL.len()]>>);
+pub(crate) struct Tally(PerThread<CachePadded<[AtomicU64; Counter::ALL.len()]>>);
 
 impl Tally {
     #[inline]

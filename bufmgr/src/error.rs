@@ -1,5 +1,6 @@
 //! What can go wrong below the engine, and how an optimistic operation starts over.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use crate::latch::Backoff;
@@ -72,6 +73,12 @@ impl Error {
     pub(crate) fn foreign(path: &Path, problem: impl Into<String>) -> Self {
         Self::Foreign { path: path.to_owned(), problem: problem.into() }
     }
+}
+
+/// Emits a `tracing` event from a call that may be made while its thread exits. A subscriber may
+/// panic then, because its own thread-locals are gone, and that would abort the process.
+pub fn report(event: impl FnOnce()) {
+    let _ = catch_unwind(AssertUnwindSafe(event));
 }
 
 /// Why an optimistic operation did not finish.

@@ -54,7 +54,7 @@ pub use check::Audit;
 pub use checkpoint::Need;
 pub use config::{Config, Techniques};
 pub use counters::{Counter, Counters};
-pub use error::{Attempt, Error, Interrupt, Result, retry};
+pub use error::{Attempt, Error, Interrupt, Result, report, retry};
 pub use gate::Epoch;
 pub use guard::{Bookmark, Cached, Page, ReadGuard, WriteGuard};
 pub use latch::Backoff;

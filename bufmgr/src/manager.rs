@@ -128,7 +128,7 @@ impl BufferManager {
     #[cold]
     pub fn stop(&self, cause: &Error) {
         if self.stopped.set(cause.clone()).is_ok() {
-            tracing::error!(%cause, "writing has stopped");
+            crate::report(|| tracing::error!(%cause, "writing has stopped"));
         }
     }
 

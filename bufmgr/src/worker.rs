@@ -1,17 +1,18 @@
 //! Background threads, and how they are woken.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
-use std::time::Instant;
-
-use parking_lot::{Condvar, Mutex};
+use std::time::{Duration, Instant};
 
 use crate::{BufferManager, Error, Result};
 
 /// How a [`Worker`] is woken, and told to end.
+///
+/// It sleeps on the standard library's locks. `parking_lot` lists its sleepers in one table for the
+/// process, and a forked child would hang on the entries of threads that it does not have.
 #[derive(Default)]
 pub struct Signal {
     listening: AtomicBool,
@@ -39,17 +40,19 @@ impl Signal {
     /// Sleeps until woken, or until `deadline` if there is one; false if the worker is to end.
     pub fn sleep(&self, deadline: Option<Instant>) -> bool {
         let is_idle = |(): &mut ()| self.is_listening() && !self.woken.load(Relaxed);
-        let mut lock = self.lock.lock();
-        match deadline {
-            Some(deadline) => _ = self.changed.wait_while_until(&mut lock, is_idle, deadline),
-            None => self.changed.wait_while(&mut lock, is_idle),
-        }
+        let time =
+            deadline.map_or(Duration::MAX, |it| it.saturating_duration_since(Instant::now()));
+        let _lock = self.changed.wait_timeout_while(self.lock(), time, is_idle);
         self.woken.store(false, Relaxed);
         self.is_listening()
     }
 
+    fn lock(&self) -> MutexGuard<'_, ()> {
+        self.lock.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn set(&self, flag: &AtomicBool, value: bool) {
-        let _sleeper_sees_it = self.lock.lock();
+        let _sleeper_sees_it = self.lock();
         flag.store(value, Relaxed);
         self.changed.notify_one();
     }

@@ -5,8 +5,8 @@
 //! and cut the power. Memory that threads share is reached through [`Region`]. On a [`Mapping`]
 //! stand two ways to update persistent memory with one barrier: [`AtomicCell`] and [`log`].
 //!
-//! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, and in `os` to `sys`, `uring`, `file_map`
-//! and `bus_error`.
+//! `unsafe` is confined to `racy`, `memory`, `cpu::x86`, and in `os` to `sys`, `uring`, `hooks`,
+//! `file_map` and `bus_error`.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("Tercet runs only on Linux, on 64-bit little-endian processors");
@@ -21,6 +21,7 @@ mod mapping;
 mod memory;
 mod os;
 mod overlay;
+mod per_thread;
 mod racy;
 #[cfg(feature = "sim")]
 pub mod sim;
@@ -33,8 +34,9 @@ pub use error::{Error, Result};
 pub use fs::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Transfer};
 pub use mapping::{MapKind, Mapping, PmemMode, map_pmem};
 pub use memory::{Memory, ZeroedArray};
-pub use os::OsFileSystem;
+pub use os::{OsFileSystem, Process};
 pub use overlay::Overlay;
+pub use per_thread::PerThread;
 pub use racy::Region;
 
 /// The size of a cache line: the unit in which persistent memory is flushed.

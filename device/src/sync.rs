@@ -19,7 +19,8 @@ mod real {
     };
 
     pub use parking_lot::{Condvar, Mutex, RwLock};
-    pub use thread_local::ThreadLocal;
+
+    pub use crate::PerThread as ThreadLocal;
 
     /// Lets another thread run if a test is choosing the schedule, and tells whether one is.
     #[inline]

@@ -20,7 +20,7 @@ impl Engine {
         backup.copy()?;
         Media::create_files(backup.file_system(), dir, backup.database())?;
         backup.finish(state.without_log().as_bytes().to_vec())?;
-        tracing::info!(path = ?dir, "backed up");
+        tercet_bufmgr::report(|| tracing::info!(path = ?dir, "backed up"));
         Ok(())
     }
 }

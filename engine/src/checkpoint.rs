@@ -58,7 +58,9 @@ impl Engine {
         self.unlogged.note_checkpoint(epoch);
         self.log.note_checkpoint(state.log);
         self.spills.remove(spills);
-        tracing::debug!(commit = state.log.sequence, took = ?start.elapsed(), "checkpoint");
+        tercet_bufmgr::report(
+            || tracing::debug!(commit = state.log.sequence, took = ?start.elapsed(), "checkpoint"),
+        );
         Ok(state)
     }
 

@@ -91,7 +91,9 @@ impl Engine {
         while self.with_room(|| Ok(self.pages.pack(&mut packing)?))? {}
         self.checkpoint()?;
         self.pages.trim()?;
-        tracing::info!(size_before, size = self.pages.usage().ssd_size, "compacted");
+        tercet_bufmgr::report(|| {
+            tracing::info!(size_before, size = self.pages.usage().ssd_size, "compacted")
+        });
         outcome
     }
 

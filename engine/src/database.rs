@@ -1,13 +1,13 @@
 //! The database handle.
 
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::{fmt, mem};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use tercet_bufmgr::{Backoff, Worker};
-use tercet_device::{DirLock, FileSystem};
+use tercet_bufmgr::{Backoff, Worker, report};
+use tercet_device::{DirLock, FileSystem, Process};
 
 use crate::background;
 use crate::commit::{Condition, Priority, Write};
@@ -23,7 +23,8 @@ use crate::{
 /// An open database: a directory of named [tables](Table). Clones share it.
 ///
 /// It is closed by [`close`](Self::close), or when the last of its clones, tables, transactions,
-/// snapshots and iterators is dropped.
+/// snapshots and iterators is dropped. In a forked child, calls on any of them fail with
+/// [`Error::Forked`], and dropping them does nothing.
 ///
 /// ```
 /// use tercet::{Database, Index};
@@ -45,6 +46,7 @@ pub(crate) struct Shared {
     /// Borrowed for each call, without a write to a shared cache line, so that `close` can take it
     /// away from handles that live on.
     engine: ArcSwapOption<Engine>,
+    opener: Process,
     running: Mutex<Option<Running>>,
     pub(crate) history: Arc<History>,
     pub(crate) priority: Arc<Priority>,
@@ -77,6 +79,8 @@ impl Database {
     }
 
     pub(crate) fn new(engine: Engine, lock: DirLock, options: &Builder) -> Result<Self> {
+        let opener = Process::current()
+            .map_err(|_| Error::Exhausted("the system has no memory for a fork handler".into()))?;
         let engine = Arc::new(engine);
         let background = options
             .background
@@ -86,6 +90,7 @@ impl Database {
             history: Arc::clone(&engine.history),
             priority: Arc::clone(&engine.priority),
             engine: ArcSwapOption::new(Some(engine)),
+            opener,
             running: Mutex::new(Some(Running { background, lock })),
             limits: options.limits,
             durability: options.durability,
@@ -296,8 +301,21 @@ impl Database {
 }
 
 impl Shared {
+    /// Whether this is a forked child's copy. The child lacks the threads and the frames, shares the
+    /// files with its parent, and may have any lock in a held state. So it must touch nothing.
+    #[inline(always)]
+    pub(crate) fn is_inherited(&self) -> bool {
+        !self.opener.is_current()
+    }
+
+    #[inline(always)]
+    pub(crate) fn check_not_inherited(&self) -> Result<()> {
+        if self.is_inherited() { Err(Error::Forked) } else { Ok(()) }
+    }
+
     #[inline(always)]
     pub(crate) fn with_engine<T>(&self, call: impl FnOnce(&Engine) -> Result<T>) -> Result<T> {
+        self.check_not_inherited()?;
         match self.engine.load().as_deref() {
             Some(engine) => call(engine),
             None => Err(Error::Closed),
@@ -305,6 +323,7 @@ impl Shared {
     }
 
     fn close(&self) -> Result<()> {
+        self.check_not_inherited()?;
         // Held throughout, so that a second caller returns only when the database is closed.
         let mut running = self.running.lock();
         let Some((Running { background, lock }, mut shared)) =
@@ -323,14 +342,16 @@ impl Shared {
         };
         let closed = engine.close().and_then(|()| engine.check_files());
         drop((engine, lock));
-        closed.inspect(|()| tracing::info!("closed"))
+        closed.inspect(|()| report(|| tracing::info!("closed")))
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        if let Err(error) = self.close() {
-            tracing::error!(%error, "the database was not closed cleanly");
+        if self.is_inherited() {
+            mem::forget((mem::take(&mut self.engine), self.running.get_mut().take()));
+        } else if let Err(error) = self.close() {
+            report(|| tracing::error!(%error, "the database was not closed cleanly"));
         }
     }
 }

@@ -150,6 +150,9 @@ pub enum Error {
     /// The database has been [closed](crate::Database::close).
     #[error("the database is closed")]
     Closed,
+    /// The handle was inherited through a `fork`, and only the parent can use it.
+    #[error("the database was opened before a fork, and only the parent process can use it")]
+    Forked,
 }
 
 impl Error {

@@ -20,7 +20,9 @@ pub(crate) struct View {
 
 impl View {
     pub(crate) fn new(db: &Database) -> Self {
-        Self { db: db.clone(), point: db.0.history.begin_view(), ended: false }
+        let point =
+            if db.0.is_inherited() { Viewpoint::unregistered() } else { db.0.history.begin_view() };
+        Self { db: db.clone(), point, ended: false }
     }
 
     /// Calls `call` with the table as of the view's time.
@@ -115,7 +117,7 @@ impl View {
 
     /// Ends the view before it is dropped. Nothing may be read through it afterwards.
     pub(crate) fn end(&mut self) {
-        if !std::mem::replace(&mut self.ended, true) {
+        if !std::mem::replace(&mut self.ended, true) && !self.db.0.is_inherited() {
             self.db.0.history.end_view(&self.point);
         }
     }

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use tercet_access::Part;
 use tercet_bufmgr::{Access, Attempt, Result, retry};
+use tercet_device::PerThread;
 use tercet_records::{Key, Record, Version, Watch};
-use thread_local::ThreadLocal;
 
 use crate::PlushTable;
 use crate::bucket::{self, Found, Header};
@@ -101,7 +101,7 @@ impl PlushTable {
 
 /// How the filters have done since the table was opened. Each thread counts on its own cache line.
 #[derive(Default)]
-pub(crate) struct FilterTally(ThreadLocal<CachePadded<Tally>>);
+pub(crate) struct FilterTally(PerThread<CachePadded<Tally>>);
 
 #[derive(Default)]
 struct Tally {

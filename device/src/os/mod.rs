@@ -3,6 +3,7 @@
 mod bus_error;
 mod file;
 mod file_map;
+mod hooks;
 mod mapping;
 mod names;
 mod streams;
@@ -25,6 +26,8 @@ use rustix::io::retry_on_intr;
 use crate::error::Context;
 use crate::{DirLock, File, FileSystem, IoMode, LockKind, Open, Result};
 use file::{Descriptor, OsFile};
+pub use hooks::Process;
+pub(crate) use hooks::at_thread_end;
 pub(crate) use mapping::{OsMapping, caches_persist};
 use names::{Anchor, At, or_current};
 

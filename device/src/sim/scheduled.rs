@@ -150,7 +150,7 @@ impl<T> RwLock<T> {
 /// A value for each thread, real or explored.
 #[derive(Default)]
 pub struct ThreadLocal<T: Default + Send + Sync> {
-    real: thread_local::ThreadLocal<T>,
+    real: crate::PerThread<T>,
     explored: [T; MAX_THREADS],
 }
 

@@ -63,6 +63,11 @@ pub(crate) struct Viewpoint {
 }
 
 impl Viewpoint {
+    /// One that no history knows, and through which nothing may be read.
+    pub(crate) fn unregistered() -> Self {
+        Self { id: u64::MAX, time: Time::ZERO, awaited: SmallVec::new() }
+    }
+
     /// Waits until the pages have all that the view includes of `key`; false if they never will.
     #[inline]
     pub(crate) fn await_key(&self, table: &TableVersion, key: &[u8]) -> bool {

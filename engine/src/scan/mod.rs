@@ -38,7 +38,7 @@ impl Source<'_> {
 
     #[inline(never)]
     fn has_written_since(&self, version: u64) -> bool {
-        matches!(self, Self::Transaction(transaction) if transaction.work.lock().writes.version != version)
+        matches!(self, Self::Transaction(transaction) if transaction.has_written_since(version))
     }
 
     fn view(&self) -> &View {

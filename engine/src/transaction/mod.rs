@@ -142,7 +142,9 @@ impl Transaction {
     /// Sets what the commit survives. By default that is the most that any [handle](Table::with_durability)
     /// promises which the transaction writes through.
     pub fn set_durability(&self, durability: Durability) {
-        self.work.lock().chosen_durability = Some(durability);
+        if !self.view.db.0.is_inherited() {
+            self.work.lock().chosen_durability = Some(durability);
+        }
     }
 
     /// Makes all the writes, at once. A transaction that has only read always succeeds.
@@ -153,7 +155,7 @@ impl Transaction {
     pub fn commit(mut self) -> Result<()> {
         let work = self.work.get_mut();
         if work.writes.is_empty() {
-            return Ok(());
+            return self.view.db.0.check_not_inherited();
         }
         self.view.db.0.with_engine(|engine| {
             let condition = Condition::Unchanged(&self.view.point, &work.reads);
@@ -165,6 +167,13 @@ impl Transaction {
         })?;
         self.view.ended = true;
         Ok(())
+    }
+
+    /// Whether an iterator that saw this version of the writes must fetch again. In a forked child
+    /// it must, and then meets the error.
+    #[inline]
+    pub(crate) fn has_written_since(&self, version: u64) -> bool {
+        self.view.db.0.is_inherited() || self.work.lock().writes.version != version
     }
 
     fn read(&self, table: &Table, key: &[u8], part: Part, out: &mut Vec<u8>) -> Result<bool> {
@@ -248,12 +257,17 @@ pub(crate) fn run<T, E: From<Error>>(
 ) -> Result<T, E> {
     let mut longest = Duration::ZERO;
     for losses in 0..MAX_LOSSES {
-        let _priority = (losses >= LOSSES_BEFORE_PRIORITY)
+        let priority = (losses >= LOSSES_BEFORE_PRIORITY)
             .then(|| db.0.priority.claim((longest * 4).max(MIN_PRIORITY * losses)));
         // Most transactions never lose, and need not look at the clock.
         let start = (losses > 0).then(Instant::now);
         let transaction = Transaction::new(db);
-        let value = work(&transaction)?;
+        let value = work(&transaction);
+        if db.0.is_inherited() {
+            // Giving it up takes a lock, which another thread may have held when `work` forked.
+            std::mem::forget(priority);
+        }
+        let value = value?;
         longest = longest.max(start.map_or(Duration::ZERO, |start| start.elapsed()));
         match transaction.commit() {
             Err(Error::Conflict) => {}

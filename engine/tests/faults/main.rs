@@ -14,6 +14,7 @@ mod forged;
 mod forgery;
 mod full_disk;
 mod hang;
+mod host;
 mod locks;
 mod log;
 mod making_room;
