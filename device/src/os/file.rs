@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::names::{Anchor, Entry};
-use super::uring::RingPool;
+use super::uring::{RingPool, is_shortage};
 use super::{OsMapping, sys};
 use crate::error::{Context, errno, in_words};
 use crate::fs::{BLOCK_SIZE, Rules};
@@ -133,7 +133,9 @@ impl OsFile {
     /// A ring may exist and yet not work: before Linux 5.6, or where a sandbox bars entering it.
     fn try_rings(&self, rings: RingPool, trial: Transfer<'_>) -> io::Result<RingPool> {
         match rings.run(self.file(), Progress::new(Direction::Read, self.direct), &[trial]) {
-            Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
+            Err(error) if error.kind() != ErrorKind::UnexpectedEof && !is_shortage(&error) => {
+                Err(error)
+            }
             _ => Ok(rings),
         }
     }
@@ -153,14 +155,16 @@ impl OsFile {
 
     fn transfer(&self, direction: Direction, transfers: &[Transfer<'_>]) -> io::Result<()> {
         self.rules.check_batch(transfers)?;
-        let progress = Progress::new(direction, self.direct);
-        match &self.rings {
-            // A lone transfer has nothing to overlap with, and a plain call needs no ring.
-            Some(rings) if transfers.len() > 1 => rings.run(self.file(), progress, transfers),
-            _ => {
-                one_by_one(progress, transfers, |rest| sys::transfer(self.file(), direction, rest))
+        let progress = || Progress::new(direction, self.direct);
+        // A lone transfer has nothing to overlap with, and a plain call needs no ring.
+        if let Some(rings) = self.rings.as_ref().filter(|_| transfers.len() > 1) {
+            match rings.run(self.file(), progress(), transfers) {
+                // Nothing is in flight any more, and doing a transfer twice does no harm.
+                Err(error) if is_shortage(&error) => {}
+                result => return result,
             }
         }
+        one_by_one(progress(), transfers, |rest| sys::transfer(self.file(), direction, rest))
     }
 
     /// Runs `change`, which gets the present size, if the file may take on `size`.

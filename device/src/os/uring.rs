@@ -26,6 +26,14 @@ const MAX_RINGS: usize = 16;
 /// The most bytes in one request; the rest follows as after a short transfer.
 const MAX_REQUEST: usize = 1 << 30;
 
+/// Whether a batch has failed for want of something that only io_uring needs, so that plain calls
+/// can still do it. The kernel cancels a request when it cannot start a worker thread for it: at the
+/// limit on threads, or because a signal came in between.
+pub(super) fn is_shortage(error: &io::Error) -> bool {
+    use libc::{EAGAIN, EBUSY, ECANCELED, EMFILE, ENFILE, ENOMEM};
+    matches!(error.raw_os_error(), Some(ECANCELED | EAGAIN | EBUSY | ENOMEM | EMFILE | ENFILE))
+}
+
 /// The rings of one file.
 #[derive(Debug)]
 pub(super) struct RingPool {

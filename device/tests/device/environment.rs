@@ -118,6 +118,34 @@ fn a_batch_that_the_kernel_refused_is_not_submitted_later() {
 }
 
 #[test]
+fn a_batch_that_the_ring_has_no_means_for_is_done_by_plain_calls() {
+    for errno in [libc::ECANCELED, libc::ENOMEM] {
+        let dir = tempdir().unwrap();
+        let file = open(&dir, IoMode::Auto).unwrap();
+        refusing(libc::SYS_io_uring_enter, None, errno, || round_trip(&*file));
+        // That ring has been given up, and another needs a descriptor.
+        refusing(libc::SYS_io_uring_setup, None, libc::EMFILE, || round_trip(&*file));
+    }
+}
+
+#[test]
+fn a_lost_name_is_noticed_with_and_without_statx() {
+    let check = || {
+        let dir = tempdir().unwrap();
+        let file = open(&dir, IoMode::Sync).unwrap();
+        file.sync().and_then(|()| file.check_named()).unwrap();
+        fs::rename(file.path(), dir.path().join("away")).unwrap();
+        fs::write(file.path(), "another").unwrap();
+        for result in [file.check_named(), file.remove_name(), file.sync()] {
+            assert_eq!(result.unwrap_err().kind(), ErrorKind::NotFound);
+        }
+        assert_eq!(fs::read(file.path()).unwrap(), b"another");
+    };
+    check();
+    refusing(libc::SYS_statx, None, libc::ENOSYS, check);
+}
+
+#[test]
 fn blocks_are_reserved_with_and_without_fallocate() {
     const SIZE: usize = (3 << 20) + BLOCK;
     let grow = |direct: bool| {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tercet::{Builder, Counter, Durability, Error, Io, PmemMode, Stats};
+use tercet::{Builder, Counter, Database, Durability, Error, Index, Io, PmemMode, Stats};
 use tercet_device::sim::SimFileSystem;
 
 use crate::rig::{self, DIR, assert_all_hold};
@@ -93,6 +93,46 @@ fn on_tmpfs_it_works_and_takes_no_file_for_persistent_memory() {
     let stats = work_in(&dir, &rig::smallest(Some(PmemMode::Auto)), || {});
     assert_eq!(stats.pmem_mode, Some(PmemMode::Volatile));
     assert_honest(&stats);
+}
+
+/// Writes and reads batches of pages on a thread for which io_uring has no worker yet.
+fn move_many_pages(db: &Database, prepare: impl FnOnce() + Send) {
+    let (table, model) = (rig::table(db, Index::BTree), rig::draw(&mut rig::rng(), 0..6000));
+    let work = || {
+        prepare();
+        rig::store(&table, &model);
+        db.checkpoint().unwrap();
+        assert!(table.get_many(model.keys()).unwrap().iter().flatten().eq(model.values()));
+    };
+    std::thread::scope(|scope| scope.spawn(work).join().unwrap());
+}
+
+#[test]
+fn at_the_limit_on_threads_an_open_database_works_and_opening_is_an_error() {
+    child::alone(|dir| {
+        system::give_up_root(dir);
+        let db = rig::smallest(None).open(dir).unwrap();
+        move_many_pages(&db, || system::forbid_threads(true));
+        db.backup(Path::new(dir).join("backup")).unwrap();
+        db.close().unwrap();
+        let error = rig::smallest(None).open(dir).unwrap_err();
+        assert!(matches!(&error, Error::Exhausted(text) if text.contains("thread")), "{error}");
+        system::forbid_threads(false);
+        rig::assert_sound(&rig::smallest(None).open(dir).unwrap());
+    });
+}
+
+#[test]
+fn an_interval_timer_fails_no_call() {
+    child::alone(|dir| {
+        system::start_interval_timer();
+        let pmem = rig::smallest(Some(PmemMode::Volatile));
+        move_many_pages(&pmem.open(tempfile::tempdir_in(dir).unwrap().keep()).unwrap(), || {});
+        let dir = tempfile::tempdir_in(dir).unwrap();
+        let stats = work_in(&dir, &rig::smallest(None), || {});
+        assert!(!stats.io_fallback.unwrap_or_default().contains("cancel"));
+        assert!(system::INTERRUPTIONS.load(Relaxed) > 0);
+    });
 }
 
 #[test]
