@@ -75,6 +75,11 @@ pub trait File: Send + Sync + Debug {
     /// How its I/O is done.
     fn io_path(&self) -> IoPath;
 
+    /// Whether its file system is known to lie in memory, so that no sync outlasts a power loss.
+    fn is_volatile(&self) -> bool {
+        false
+    }
+
     /// Its length in bytes.
     fn size(&self) -> Result<u64>;
 

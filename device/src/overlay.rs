@@ -178,6 +178,10 @@ impl File for OverlaidFile {
         self.base.io_path()
     }
 
+    fn is_volatile(&self) -> bool {
+        self.base.is_volatile()
+    }
+
     fn size(&self) -> Result<u64> {
         Ok(self.changes.read().size)
     }

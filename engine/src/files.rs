@@ -15,6 +15,11 @@ impl Files {
         Ok(Self(files.collect::<tercet_device::Result<_>>()?))
     }
 
+    /// Whether a power loss takes any of the files.
+    pub(crate) fn are_volatile(&self) -> bool {
+        self.0.iter().any(|file| file.is_volatile())
+    }
+
     /// Fails if a file has lost its name.
     pub(crate) fn check_named(&self) -> Result<()> {
         Ok(self.0.iter().try_for_each(|file| file.check_named())?)

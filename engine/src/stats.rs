@@ -42,7 +42,8 @@ pub struct Stats {
     pub simd: &'static str,
     /// The middle tier's mode, if there is one; never `Auto`.
     pub pmem_mode: Option<PmemMode>,
-    /// What a commit with the database's default durability survives.
+    /// What a commit with the database's default durability survives. On tmpfs or ramfs, that is never
+    /// a power loss.
     pub survives: Survives,
     /// The bytes of all pages in use, wherever they are.
     pub page_bytes: u64,
@@ -81,6 +82,7 @@ impl Stats {
             pmem_mode,
             survives: match (durability, pmem_mode) {
                 (Durability::Unlogged, _) => Survives::Nothing,
+                _ if engine.files.are_volatile() => Survives::ProcessCrash,
                 (_, Some(PmemMode::Dax)) => Survives::PowerLoss,
                 (_, Some(PmemMode::Emulated)) | (Durability::Buffered, _) => Survives::ProcessCrash,
                 (Durability::Sync, _) => Survives::PowerLoss,

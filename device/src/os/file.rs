@@ -227,6 +227,10 @@ impl File for OsFile {
         IoPath { uring: self.rings.is_some(), direct: self.direct, fallback }
     }
 
+    fn is_volatile(&self) -> bool {
+        sys::is_in_memory(self.file())
+    }
+
     fn size(&self) -> Result<u64> {
         Ok(self.metadata().context("inspect", &self.path)?.len())
     }

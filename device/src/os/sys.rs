@@ -74,6 +74,12 @@ pub(super) fn free_space(file: &File) -> io::Result<u64> {
     Ok(status.f_bavail.saturating_mul(status.f_frsize))
 }
 
+/// Whether the file is on tmpfs, ramfs or hugetlbfs.
+pub(super) fn is_in_memory(file: &File) -> bool {
+    const MAGIC_NUMBERS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x9584_58f6];
+    retry_on_intr(|| fs::fstatfs(file)).is_ok_and(|it| MAGIC_NUMBERS.contains(&(it.f_type as u32)))
+}
+
 /// The alignment that direct I/O needs, if the kernel tells. Zero means that there is none.
 pub(super) fn direct_alignment(file: &File) -> Option<usize> {
     let status = fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;

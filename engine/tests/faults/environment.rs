@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tercet::{Builder, Counter, Database, Durability, Error, Index, Io, PmemMode, Stats};
+use tercet::{Builder, Counter, Database, Durability, Error, Index, Io, PmemMode, Stats, Survives};
 use tercet_device::sim::SimFileSystem;
 
 use crate::rig::{self, DIR, assert_all_hold};
@@ -93,6 +93,17 @@ fn on_tmpfs_it_works_and_takes_no_file_for_persistent_memory() {
     let stats = work_in(&dir, &rig::smallest(Some(PmemMode::Auto)), || {});
     assert_eq!(stats.pmem_mode, Some(PmemMode::Volatile));
     assert_honest(&stats);
+}
+
+#[test]
+fn on_tmpfs_no_commit_is_said_to_survive_a_power_loss() {
+    let Ok(dir) = tempfile::tempdir_in("/dev/shm") else {
+        return println!("this machine has no tmpfs to write to");
+    };
+    for read_only in [false, true] {
+        let options = rig::smallest(None).durability(Durability::Sync).read_only(read_only);
+        assert_eq!(options.open(&dir).unwrap().stats().unwrap().survives, Survives::ProcessCrash);
+    }
 }
 
 /// Writes and reads batches of pages on a thread for which io_uring has no worker yet.
