@@ -1,5 +1,7 @@
 //! Steps: the units of change, inside which pages are allocated, written and freed.
 
+use std::cell::Cell;
+
 use crate::dram::{Hold, Size};
 use crate::gate::{Epoch, Pass};
 use crate::grip::Grip;
@@ -9,10 +11,12 @@ use crate::{Access, Attempt, BufferManager, Error, PageId, Result, WriteGuard, r
 /// A group of changes that any checkpoint holds whole or not at all. A checkpoint's cut waits for
 /// it, and other writers for the cut, so it should be short.
 pub struct Step<'a> {
-    manager: &'a BufferManager,
+    pub(crate) manager: &'a BufferManager,
     pass: Pass<'a>,
     /// A destructor that writes while its thread unwinds has interrupted nothing.
     began_while_panicking: bool,
+    /// A page on which a write was out of bounds.
+    overrun: Cell<Option<PageId>>,
 }
 
 impl BufferManager {
@@ -24,7 +28,12 @@ impl BufferManager {
     pub fn step(&self) -> Result<Step<'_>> {
         let pass = self.gate.enter();
         self.check_running()?;
-        Ok(Step { manager: self, pass, began_while_panicking: std::thread::panicking() })
+        Ok(Step {
+            manager: self,
+            pass,
+            began_while_panicking: std::thread::panicking(),
+            overrun: Cell::new(None),
+        })
     }
 
     /// Frees a page whose frame is latched for a change.
@@ -50,6 +59,23 @@ impl<'a> Step<'a> {
     #[inline]
     pub fn epoch(&self) -> Epoch {
         self.pass.epoch
+    }
+
+    /// Confirms that no write of this step lay outside its page. One that did has left a change half
+    /// done, and has [stopped](BufferManager::stop) all writing, so no checkpoint will hold that.
+    ///
+    /// # Errors
+    /// Damage, if one did.
+    #[inline]
+    pub fn verify(&self) -> Result<()> {
+        let damage = |id| Err(self.manager.damage(id, "a write reaches outside the page"));
+        self.overrun.get().map_or(Ok(()), damage)
+    }
+
+    #[cold]
+    pub(crate) fn note_overrun(&self, id: PageId) {
+        self.overrun.set(Some(id));
+        let _ = self.manager.stop_on_error(self.verify());
     }
 
     /// Allocates a page of zeros.
@@ -89,7 +115,7 @@ impl<'a> Step<'a> {
         hold.set_dirty_in(Some(self.pass.epoch));
         hold.reset();
         claim.publish(*hold);
-        Ok(WriteGuard::new(manager, hold, id))
+        Ok(WriteGuard::new(self, hold, id))
     }
 
     /// Latches a page that cannot be freed meanwhile, waiting for any other writer.

@@ -313,7 +313,7 @@ impl<'a> ReadGuard<'a> {
         if hold.is_mini() {
             hold = self.page.manager.promote(hold)?;
         }
-        Ok(WriteGuard::new(self.page.manager, step.begin_change(hold)?, self.page.id))
+        Ok(WriteGuard::new(step, step.begin_change(hold)?, self.page.id))
     }
 
     /// Overwrites `bytes` at `offset`, provided that the page is still as it was read. Unlike

@@ -8,19 +8,22 @@ use zerocopy::{Immutable, IntoBytes};
 use super::Page;
 use crate::dram::Hold;
 use crate::page::Reference;
-use crate::{BufferManager, PageId, References, Result};
+use crate::{PageId, References, Result, Step};
 
 /// A page that this thread alone may change; dropping the guard releases it. The page is in a full
 /// frame and its image for the checkpoint is safe, so no write can fail half way.
+///
+/// A write outside the page stores nothing, stops all writing, and is the error of [`Step::verify`].
 pub struct WriteGuard<'a> {
     page: Page<'a>,
     hold: Hold<'a>,
+    step: &'a Step<'a>,
 }
 
 impl<'a> WriteGuard<'a> {
     #[inline]
-    pub(crate) fn new(manager: &'a BufferManager, hold: Hold<'a>, id: PageId) -> Self {
-        Self { page: Page::new(manager, *hold, id, None), hold }
+    pub(crate) fn new(step: &'a Step<'a>, hold: Hold<'a>, id: PageId) -> Self {
+        Self { page: Page::new(step.manager, *hold, id, None), hold, step }
     }
 
     /// Stores `value` at `offset`, which need not be aligned.
@@ -73,7 +76,7 @@ impl<'a> WriteGuard<'a> {
         self.page.direct = self.hold.data();
     }
 
-    /// Confirms that no read or write so far lay outside the page. Those that did were skipped.
+    /// Confirms that no read or write so far lay outside the page.
     ///
     /// # Errors
     /// Damage, if one did.
@@ -100,7 +103,11 @@ impl<'a> WriteGuard<'a> {
 
     #[inline(never)]
     fn load_resident(&self, offset: usize, len: usize) -> Option<Region<'a>> {
-        self.make_resident(offset, len).then(|| self.hold.data().slice(offset, len))
+        if !self.make_resident(offset, len) {
+            self.step.note_overrun(self.page.id);
+            return None;
+        }
+        Some(self.hold.data().slice(offset, len))
     }
 
     #[inline(always)]

@@ -188,6 +188,33 @@ fn a_read_outside_the_page_is_damage() {
 }
 
 #[test]
+fn a_write_outside_the_page_is_an_error_that_no_checkpoint_gets_past() {
+    const CHILDREN: References = References::new(0, 4);
+    let writes: [fn(&mut tercet_bufmgr::WriteGuard<'_>); 6] = [
+        |page| page.set(PAGE_SIZE - 7, &1_u64),
+        |page| page.write(usize::MAX, b"ab"),
+        |page| page.copy_within(0, PAGE_SIZE - 1, 2),
+        |page| page.copy_within(PAGE_SIZE - 1, 0, 2),
+        |page| page.set_child(CHILDREN, 4, None),
+        |page| page.move_children(CHILDREN, 0..2, 3),
+    ];
+    for write in writes {
+        let fs = SimFileSystem::new(1);
+        let manager = rig::create(&fs, None, Techniques::default());
+        let ids = rig::fill(&manager, 1);
+        manager.checkpoint(Vec::new).unwrap();
+        let step = manager.step().unwrap();
+        step.write(ids[0]).unwrap().write(100, b"the first half");
+        step.verify().unwrap();
+        write(&mut step.write(ids[0]).unwrap());
+        assert!(matches!(step.verify(), Err(Error::Damaged { .. })));
+        drop(step);
+        assert!(matches!(manager.checkpoint(Vec::new), Err(Error::Stopped(_))));
+        rig::assert_filled(&rig::open(&fs.kill(), Techniques::default()).0, &ids);
+    }
+}
+
+#[test]
 fn freed_pages_and_slots_are_used_again() {
     let manager = rig::create(&SimFileSystem::new(1), None, Techniques::default());
     for _ in 0..10 {

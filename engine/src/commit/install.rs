@@ -35,7 +35,7 @@ pub(super) fn install_all(
             patched = install(catalog, step, write, time)?;
         }
     }
-    Ok(patched)
+    step.verify().map(|()| patched)
 }
 
 /// Fetches together the pages that installing `writes` will need.
