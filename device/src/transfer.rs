@@ -86,6 +86,26 @@ pub(crate) fn one_by_one(
     Ok(())
 }
 
+/// Covers `len` bytes by calls that are given a start and a length, and makes them shorter whenever a
+/// signal interrupts one. It may have been undone, and a fast timer would never let a long one finish.
+pub(crate) fn in_steps(
+    len: u64,
+    mut call: impl FnMut(u64, u64) -> io::Result<()>,
+) -> io::Result<()> {
+    let (mut done, mut step) = (0, len);
+    while done < len {
+        step = step.min(len - done);
+        match call(done, step) {
+            Ok(()) => done += step,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                step = (step / 2).max(BLOCK_SIZE as u64);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -115,6 +135,18 @@ mod tests {
         for code in [libc::EINTR, libc::EAGAIN, libc::EBUSY] {
             assert_eq!(after(Read, true, Err(errno(code))), Ok(Some((4096, 0, 8192))));
         }
+    }
+
+    #[test]
+    fn work_that_is_always_interrupted_when_long_is_done_in_short_steps() {
+        let (len, mut covered) = (1_000_003, 0);
+        let call = |start, len| {
+            assert_eq!(start, covered);
+            (len <= 10_000).then(|| covered += len).ok_or_else(|| errno(libc::EINTR))
+        };
+        in_steps(len, call).unwrap();
+        assert_eq!(covered, len);
+        assert!(in_steps(len, |_, _| Err(errno(libc::ENOSPC))).is_err());
     }
 
     #[test]

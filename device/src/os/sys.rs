@@ -11,8 +11,7 @@ use rustix::io::retry_on_intr;
 use rustix::process::{Resource, getrlimit};
 
 use crate::Transfer;
-use crate::fs::BLOCK_SIZE;
-use crate::transfer::Direction;
+use crate::transfer::{Direction, in_steps};
 
 /// Makes a call that reports failure by -1, again if a signal interrupts it.
 pub(super) fn call(mut call: impl FnMut() -> isize) -> io::Result<usize> {
@@ -50,17 +49,8 @@ pub(super) fn set_direct(file: &File, direct: bool) -> io::Result<()> {
 
 /// Reserves blocks, and leaves the size as it is.
 pub(super) fn fallocate(file: &File, offset: u64, len: u64) -> io::Result<()> {
-    // Some file systems undo an interrupted call, which a fast timer would then never let finish.
-    let (mut done, mut step) = (0, len);
-    while done < len {
-        step = step.min(len - done);
-        match fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset + done, step) {
-            Ok(()) => done += step,
-            Err(rustix::io::Errno::INTR) => step = (step / 2).max(BLOCK_SIZE as u64),
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(())
+    let reserve = |done, len| fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset + done, len);
+    in_steps(len, |done, len| Ok(reserve(done, len)?))
 }
 
 /// The size past which growing a file raises `SIGXFSZ`.
