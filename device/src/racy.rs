@@ -1,11 +1,24 @@
 //! Memory that another thread may be writing.
 //!
 //! Optimistic readers copy bytes out while a writer may change them, and validate a version
-//! afterwards. Rust has no bytewise atomic copy yet, so this module does as sequence locks do: it
-//! never forms a reference to the bytes, hands out only copies of types for which any bits are
-//! valid, and puts a compiler fence after each read, so that a value that was checked is not
-//! fetched again. A torn value is therefore wrong but harmless. Ordering between threads is the
-//! business of the caller's latch.
+//! afterwards, as in a sequence lock. Ordering between threads is the business of the caller's latch.
+//!
+//! # What is relied on
+//!
+//! Such a copy is a data race, and so undefined in Rust's memory model. The model has no bytewise
+//! atomic copy, and forbids racing atomics of different sizes. Making every access one to aligned
+//! 8-byte atomics would be sound, but takes 18 to 29% more instructions for a get. So this module
+//! relies on the following, which holds for LLVM on all processors that Tercet runs on:
+//!
+//! 1. A plain load or `memcpy` that races with a store yields some bytes and has no other effect.
+//!    LLVM calls those bytes `undef`; the processor gives each its old or its new value.
+//! 2. A copy keeps the value that it was given: the compiler does not fetch it again from the
+//!    region after it has been checked. A compiler fence follows each read to that end.
+//! 3. The fences of the caller's latch order these plain accesses as they would order atomic ones.
+//!
+//! In return, no reference to the bytes is ever formed, only types for which any bits are valid are
+//! handed out, and every offset is checked against the region's length, which no race can change.
+//! A torn value is therefore wrong but harmless. Miri and ThreadSanitizer would report the race.
 
 #![allow(unsafe_code)]
 
@@ -29,7 +42,8 @@ pub struct Region<'a> {
     bytes: PhantomData<&'a [UnsafeCell<u8>]>,
 }
 
-// SAFETY: a region only ever copies plain bytes in and out; see the module's comment.
+// SAFETY: a region only ever copies plain bytes in and out. The module's comment says what is relied
+// on when such copies race.
 unsafe impl Send for Region<'_> {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Region<'_> {}
