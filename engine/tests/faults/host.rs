@@ -225,9 +225,11 @@ fn a_child_that_is_forked_beside_a_busy_thread_never_waits_for_it() {
 }
 
 #[test]
-fn a_forked_child_can_open_a_database_of_its_own() {
+fn the_child_of_an_idle_parent_can_open_a_database_of_its_own() {
     child::alone(|dir| {
         let (db, model) = filled(Path::new(dir).join("parent"), None);
+        // This leaves the background threads nothing to do but sleep.
+        db.checkpoint().unwrap();
         let mut inherited = Some(db);
         for round in 0..4 {
             let own_dir = Path::new(dir).join(round.to_string());
