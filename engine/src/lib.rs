@@ -23,7 +23,7 @@
 //! ```
 //!
 //! Start at [`Database`], at [`Builder`] for the options, and at [`typed`] for keys and values that are not
-//! bytes. The feature `serde` adds values of any type that serde knows.
+//! bytes. The feature `serde` adds values of types that serde knows.
 
 #![forbid(unsafe_code)]
 

@@ -66,7 +66,9 @@ impl<'a> Pacer<'a> {
                 break self.pages.reserve(self.change, most);
             }
         };
-        install(self.catalog, &self.pages.step()?, write, time)
+        let step = self.pages.step()?;
+        let patched = install(self.catalog, &step, write, time)?;
+        step.verify().map(|()| patched)
     }
 }
 

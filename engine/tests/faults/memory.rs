@@ -12,11 +12,19 @@ use crate::rig::{self, KIB, MIB};
 
 const BUDGET: u64 = 3 * MIB;
 
-/// For the process itself, and for buffers that have limits of their own.
-const ALLOWANCE: u64 = 32 * MIB;
-
 const VALUE_LEN: usize = 1016;
 const ROWS: u64 = 20 * BUDGET / KIB;
+
+/// What a phase may take beyond the budget: for threads' stacks and the allocator's slack, and for the
+/// buffers that have limits of their own.
+fn allowance(index: Index) -> u64 {
+    let buffers = match index {
+        Index::Plush | Index::PlushRange => MIB,
+        Index::Walsh => 3 * MIB,
+        _ => 0,
+    };
+    2 * MIB + buffers
+}
 
 fn anonymous_memory() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
@@ -24,15 +32,16 @@ fn anonymous_memory() -> u64 {
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * KIB
 }
 
-/// The most anonymous memory that the process is seen with during `work`.
+/// The most anonymous memory that the process is seen to gain during `work`.
 fn peak_during(work: impl FnOnce() + Send) -> u64 {
+    let before = anonymous_memory();
     std::thread::scope(|scope| {
-        let (worker, mut peak) = (scope.spawn(work), 0);
+        let (worker, mut peak) = (scope.spawn(work), before);
         while !worker.is_finished() {
             peak = anonymous_memory().max(peak);
             std::thread::sleep(Duration::from_millis(2));
         }
-        peak
+        peak - before
     })
 }
 
@@ -67,7 +76,7 @@ fn perform(phase: &str, dir: &str, index: Index) -> Option<Database> {
             let ballast = db.table("ballast", Index::BTree).unwrap();
             ballast.with_durability(Durability::Unlogged).put("", vec![1; 24 << 20]).unwrap();
             db.checkpoint().unwrap();
-            assert!(peak_during(|| load(&rig::table(&db, index))) > BUDGET + ALLOWANCE);
+            assert!(peak_during(|| load(&rig::table(&db, index))) > BUDGET + allowance(index));
             return Some(db);
         }
         _ => peak_during(|| {
@@ -77,7 +86,7 @@ fn perform(phase: &str, dir: &str, index: Index) -> Option<Database> {
         }),
     };
     println!("{phase} with {index}: at most {} KiB", peak / KIB);
-    assert!(peak <= BUDGET + ALLOWANCE);
+    assert!(peak <= BUDGET + allowance(index));
     None
 }
 

@@ -54,11 +54,7 @@ impl Fixture {
     }
 
     fn unpack(&self) -> TempDir {
-        let dir = TempDir::new().unwrap();
-        tar::Archive::new(GzDecoder::new(File::open(self.archive()).unwrap()))
-            .unpack(&dir)
-            .unwrap();
-        dir
+        unpack(&self.archive())
     }
 
     fn assert_is_in(&self, db: &Database) {
@@ -87,6 +83,12 @@ impl Fixture {
     }
 }
 
+fn unpack(archive: &Path) -> TempDir {
+    let dir = TempDir::new().unwrap();
+    tar::Archive::new(GzDecoder::new(File::open(archive).unwrap())).unpack(&dir).unwrap();
+    dir
+}
+
 fn files(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
@@ -108,6 +110,28 @@ fn every_database_of_format_1_opens_with_all_its_rows() {
         }
         db.close().unwrap();
         fixture.assert_is_in(&Database::open(&dir).unwrap());
+    }
+}
+
+/// Version 0.1.0 wrote these: a commit of 200 KB met a conflict, 50 puts followed it, and the process was
+/// killed. Their records straddle the log's units, and that version itself cannot read them.
+#[test]
+fn the_commits_after_a_failed_one_are_recovered_from_a_log_of_format_1() {
+    let row = |number: u8| {
+        let len = if number == 40 { 40_000 } else { 1000 };
+        (format!("row{number:02}").into_bytes(), vec![b'a' + number % 26; len])
+    };
+    let expected: Vec<_> =
+        [(b"k".into(), b"1".into())].into_iter().chain((0..50).map(row)).collect();
+    for name in ["sync", "buffered", "pmem"] {
+        let archive =
+            format!("{}/tests/formats/straddling/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+        let dir = unpack(archive.as_ref());
+        for is_read_only in [true, false] {
+            let db = Database::builder().read_only(is_read_only).open(&dir).unwrap();
+            let rows = db.open_table("t").unwrap().iter().map(Result::unwrap);
+            assert!(rows.eq(expected.iter().cloned()), "{name}");
+        }
     }
 }
 
