@@ -123,6 +123,12 @@ impl BufferManager {
         slots + pages <= self.ssd.slots() && ids + pages <= self.map.capacity()
     }
 
+    /// Whether [`reserve`](Self::reserve) would succeed. It may grow the files, but claims nothing.
+    #[inline]
+    pub fn can_reserve(&self, change: Change, pages: u64) -> bool {
+        self.has_room(change, pages) || self.reserve(change, pages).is_ok()
+    }
+
     /// The bytes that the page file can still grow by; none if that is not known.
     pub fn room_to_grow(&self) -> u64 {
         self.ssd.file().room().unwrap_or(0)

@@ -15,7 +15,7 @@ use crate::image::Image;
 use crate::latched::Latched;
 use crate::layout::{Flaw, Room, entry_size, shared_len};
 use crate::node::Node;
-use crate::top_up::{WORTHWHILE_ROOM, top_up};
+use crate::top_up::top_up;
 use crate::trunk::Path;
 
 /// The bytes that a longer prefix must save in a leaf to be worth a split of its own.
@@ -76,7 +76,6 @@ impl Trunk {
             return Ok(None);
         }
         if let Some(((parent, index), left)) = parent.as_ref().zip(left)
-            && left.header.room_for(WORTHWHILE_ROOM) == Room::Free
             && top_up(step, parent, index - 1, left, &mut node, &image, position)?
         {
             return Ok(None);

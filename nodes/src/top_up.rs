@@ -2,18 +2,18 @@
 //!
 //! A split leaves a full node behind an ascending stream, but gives it a nearer fence, and so often a
 //! longer prefix and room to spare. At the right edge of the tree, the next full node hands its first
-//! records over to fill that room, before it splits in turn.
+//! records over to fill that room, before it splits in turn. A vacuum fills leaves in the same way.
 
 use tercet_bufmgr::{Attempt, PAGE_SIZE, Step};
 
 use crate::image::Image;
 use crate::latched::Latched;
-use crate::layout::{Header, MAX_CHILDREN, Slot, entry_size, shared_len};
+use crate::layout::{Header, MAX_CHILDREN, Room, Slot, entry_size, shared_len};
 use crate::node::Node;
 use crate::split::Separator;
 
 /// The least room that is worth filling.
-pub(crate) const WORTHWHILE_ROOM: usize = PAGE_SIZE / 50;
+const WORTHWHILE_ROOM: usize = PAGE_SIZE / 50;
 
 /// Moves some of the records before `position` from `node`, which has the image `full`, to its left
 /// `sibling`. Separator `between` of `parent` parts the two. Tells whether it has.
@@ -28,6 +28,9 @@ pub(crate) fn top_up<'a>(
 ) -> Attempt<bool> {
     if sibling.page.id() == node.page.id() {
         return Err(parent.page.reject("two children are the same page"));
+    }
+    if sibling.header.room_for(WORTHWHILE_ROOM) == Room::AfterSplitting {
+        return sibling.page.validate().map(|()| false);
     }
     let (lower, mut fence) = (sibling.header.lower_fence(), Vec::new());
     sibling.page.append_to(lower.start, lower.len(), &mut fence);

@@ -94,7 +94,7 @@ impl PlushTable {
         let mut same_length = |record| watch.confirm_with_room(key, record, value);
         match bucket::find(&page, shard.dram_homes, key, self.simd, &mut same_length)? {
             // The write has reserved room to append, but not to alter an old chunk.
-            Found::At(_, version) if self.manager.has_room(Change::Grow, 0) => {
+            Found::At(_, version) if self.manager.can_reserve(Change::Grow, 0) => {
                 version.overwrite(step, key.bytes, value)
             }
             _ => Ok(false),

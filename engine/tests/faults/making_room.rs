@@ -38,7 +38,9 @@ impl FullDisk {
         size: u64,
         rng: &mut Rng,
     ) -> Self {
-        let (options, fs) = (rig::smallest(tier).dram(4 * MIB), SimFileSystem::new(rng.u64(..)));
+        // Short rows are too many for each to cost a read.
+        let dram = if value_len < 1000 { 16 * MIB } else { 4 * MIB };
+        let (options, fs) = (rig::smallest(tier).dram(dram), SimFileSystem::new(rng.u64(..)));
         let db = rig::open(&options, &fs).unwrap();
         fs.set_capacity(Some(disk_usage(&fs) + size));
         let (table, model, is_ascending) = (rig::table(&db, index), Model::new(), rng.bool());
@@ -115,12 +117,12 @@ fn delete_half_and_refill(value_len: usize, size: u64) {
 
 #[test]
 fn scattered_deletes_of_tiny_rows_make_room() {
-    delete_half_and_refill(8, 10 * MIB);
+    delete_half_and_refill(8, 8 * MIB);
 }
 
 #[test]
 fn scattered_deletes_of_short_rows_make_room() {
-    delete_half_and_refill(100, 12 * MIB);
+    delete_half_and_refill(100, 8 * MIB);
 }
 
 #[test]

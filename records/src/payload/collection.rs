@@ -96,7 +96,7 @@ impl PayloadLog {
         let Some(chunk) = self.ledger.chunk_after(*last) else { return Ok(false) };
         let lane = self.lanes[COLLECTOR_LANE].lock();
         let is_unfinished = self.is_worth_vacuuming(chunk)?
-            && self.manager.has_room(Change::Reclaim, PAGES_PER_MOVE)
+            && self.manager.can_reserve(Change::Reclaim, PAGES_PER_MOVE)
             && self.ledger.claim(step, chunk)?
             && self.collection(lane, chunk).run(step, owner, Change::Reclaim)? == Collected::InPart;
         *last += u32::from(!is_unfinished);
@@ -126,7 +126,7 @@ impl PayloadLog {
     /// Claims a chunk that is worth collecting. A writer waits for another's collection only when
     /// garbage is getting out of hand.
     fn begin_collection(&self, step: &Step<'_>) -> Result<Option<Collection<'_>>> {
-        if !self.manager.has_room(Change::Delete, PAGES_PER_MOVE) {
+        if !self.manager.can_reserve(Change::Grow, PAGES_PER_MOVE) {
             return Ok(None);
         }
         let lane = &self.lanes[COLLECTOR_LANE];
