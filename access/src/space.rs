@@ -14,6 +14,8 @@ const OVERHEAD: usize = 24;
 pub struct Demand {
     /// The writes of any kind.
     pub keys: u64,
+    /// Whether any is a put.
+    pub has_puts: bool,
     /// The bytes that they add to shared pages, tombstones included.
     bytes: u64,
     /// The pages of the values that need their own, with room for each one's key and lists.
@@ -26,6 +28,7 @@ impl Demand {
     /// Counts a put.
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.has_puts = true;
         let len = key.len() + value.len();
         if len <= SHARED_LEN {
             return self.add(len);

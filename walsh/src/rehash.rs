@@ -10,6 +10,8 @@
 //! All four are one step, so no checkpoint holds a rehash half done. The old area stays whole until
 //! the new ones are published, so a failure at any point leaves the table readable.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tercet_bufmgr::{Change, Counter, Error, Result, Step, retry};
 
 use crate::area::{Area, Generation, Header, MAX_BLOCKS, MAX_LOGS};
@@ -74,9 +76,10 @@ impl WalshTable {
         if header.span().number != number || !is_wanted {
             return Ok(());
         }
-        // On a full disk the garbage stays for now. The pages for a full area come with its writes.
-        let claim = self.manager.reserve(change, header.most_pages_of_rehash(urgency));
+        let pages = header.most_pages_of_rehash(urgency);
+        let claim = self.manager.reserve(change, pages);
         if claim.is_err() && urgency != Urgency::Full {
+            self.owed_pages.fetch_max(if urgency == Urgency::Due { pages } else { 0 }, Relaxed);
             return Ok(());
         }
         let outcome = AREA_PILES.lend(|pile| {
@@ -85,6 +88,7 @@ impl WalshTable {
                 *stripe.write.lock() = None;
                 return Ok(());
             }
+            self.owed_pages.store(0, Relaxed);
             self.end_rehash(step, &rehash, pile)
         });
         outcome.inspect_err(|_| *stripe.write.lock() = None)

@@ -1,6 +1,7 @@
 //! The table, and the calls that it answers.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use tercet_access::{
@@ -29,6 +30,9 @@ pub struct WalshTable {
     pub(crate) root: Root,
     pub(crate) hasher: Hasher,
     pub(crate) overflow: Overflow,
+    /// The pages for a rehash that the full disk has put off. Puts must find room for it too, or they
+    /// would fill its area to the limit, where it cannot wait.
+    pub(crate) owed_pages: AtomicU64,
     stripes: Box<[CachePadded<Stripe>; STRIPES]>,
 }
 
@@ -52,6 +56,7 @@ impl WalshTable {
             hasher: Hasher::new(seed),
             overflow: Overflow::new(Arc::clone(&manager), root.id()),
             stripes: Box::new(std::array::from_fn(|_| CachePadded::default())),
+            owed_pages: AtomicU64::new(0),
             root,
             manager,
         })
@@ -123,7 +128,9 @@ impl AccessMethod for WalshTable {
     fn most_pages(&self, demand: &Demand, existing: u64) -> u64 {
         let heads = demand.keys.min(self.root.most_areas()).min(existing);
         let logs = heads + 2 * demand.volume() + demand.value_pages(existing).min(demand.keys);
-        existing.min(heads * (1 + MAX_BLOCKS as u64) + 2 * demand.volume()) + logs + logs / 4 + 2
+        let altered = existing.min(heads * (1 + MAX_BLOCKS as u64) + 2 * demand.volume());
+        let owed = if demand.has_puts { self.owed_pages.load(Relaxed) } else { 0 };
+        altered + logs + logs / 4 + owed + 2
     }
 
     fn vacuum(&self, step: &Step<'_>, cursor: &mut VacuumCursor) -> Result<bool> {

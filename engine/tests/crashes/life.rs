@@ -249,7 +249,10 @@ impl Life {
     /// A reader must recover what a writer would: the writer that follows is held to exactly its rows.
     fn verify_as_reader(&mut self) {
         let reader = Database::builder().dram(2 * MIB).read_only(true);
-        match reader.simulated(&self.fs.kill(), false).open("/db") {
+        // Its temporary file is on another disk.
+        let fs = self.fs.kill();
+        fs.set_capacity(None);
+        match reader.simulated(&fs, false).open("/db") {
             Ok(db) => self.verify(&db),
             Err(error) => {
                 assert!(error.to_string().ends_with("holds no Tercet database"), "{error}")

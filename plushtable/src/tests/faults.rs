@@ -113,25 +113,27 @@ fn a_write_that_finds_no_page_leaves_all_other_keys_readable() {
         table.put(&table.manager.step()?, &short_key(number % LIVE), &value(number))
     };
     let take_page = |table: &PlushTable| table.manager.step()?.allocate().map(drop);
-    let on_a_full_disk = || {
+    // There is room on it, or the migration would be put off.
+    let on_a_failing_disk = || {
         let fs = SimFileSystem::new(0);
         let store = Store::create(Arc::new(fs.clone()), Path::new("/db"), IoMode::Auto, None);
         let config =
             Config { dram: 4 << 20, techniques: ROOMY.techniques, pmem_latency: Duration::ZERO };
         let manager = BufferManager::start(store.unwrap(), &config).unwrap();
-        fs.set_capacity(Some(0));
+        assert!(manager.can_reserve(tercet_bufmgr::Change::Grow, 1000));
+        fs.fail_at(0);
         let step = manager.step().unwrap();
         let table =
             PlushTable::create(Arc::clone(&manager), &step, Partitioning::Range, 1).unwrap();
         (0..LOADED).for_each(|number| put(&table, number).unwrap());
         table
     };
-    let table = on_a_full_disk();
+    let table = on_a_failing_disk();
     let room = std::iter::repeat_with(|| take_page(&table)).take_while(Result::is_ok).count();
 
     let mut failed_writes = BTreeSet::new();
     for pages_left in 0..40 {
-        let table = on_a_full_disk();
+        let table = on_a_failing_disk();
         (pages_left..room).for_each(|_| take_page(&table).unwrap());
         let Some(failed) = (LOADED..LOADED + 1000).find(|&number| put(&table, number).is_err())
         else {
