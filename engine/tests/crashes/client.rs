@@ -119,7 +119,7 @@ impl Client {
         // Another client's backup or compaction can hold all the room that is kept for deleting.
         let must_work = run.fault == Some(Fault::FullDisk) && self.needs_no_room && run.is_alone;
         assert!(!must_work, "a full disk has refused a delete or a checkpoint: {error}");
-        let is_in_doubt = matches!(error, Error::Stopped(_));
+        let (is_in_doubt, has_returned) = (matches!(error, Error::Stopped(_)), !run.fs.crashed());
         if !is_in_doubt {
             self.model.abort();
             // Nothing is in doubt.
@@ -148,6 +148,10 @@ impl Client {
             !has_stopped || run.fault != Some(Fault::FullDisk),
             "a full disk has stopped writing"
         );
+        // To the survivor of a crash in its middle, the call has not failed.
+        if !is_in_doubt && !has_returned {
+            self.model.redo();
+        }
         !has_stopped
     }
 

@@ -38,8 +38,8 @@ pub struct Model {
     undo: Vec<Vec<(Row, Value)>>,
     /// How many of them must outlast each kind of [`Loss`].
     safe: [usize; 3],
-    /// The rows of the last commit that was taken back.
-    aborted: Vec<Row>,
+    /// What the last commit that was taken back had written, last first.
+    aborted: Vec<(Row, Value)>,
 }
 
 impl Model {
@@ -84,14 +84,21 @@ impl Model {
     pub fn abort(&mut self) {
         self.aborted.clear();
         for (row, old) in self.undo.pop().unwrap().into_iter().rev() {
-            self.replace(row, old);
-            self.aborted.push(row);
+            let new = self.replace(row, old);
+            self.aborted.push((row, new));
         }
+    }
+
+    /// Makes the commit that was taken back last again, as one that is in doubt.
+    pub fn redo(&mut self) {
+        let rows = std::mem::take(&mut self.aborted).into_iter().rev();
+        let undo = rows.map(|(row, new)| (row, self.replace(row, new))).collect();
+        self.undo.push(undo);
     }
 
     /// A key of the table that the commit taken back last had written.
     pub fn last_aborted(&self, table: usize) -> Option<Vec<u8>> {
-        self.aborted.iter().filter(|row| row.0 == table).find_map(key_of)
+        self.aborted.iter().map(|(row, _)| row).filter(|row| row.0 == table).find_map(key_of)
     }
 
     /// Notes that all commits so far were acknowledged in a way that outlasts `loss`.
