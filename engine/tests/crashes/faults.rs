@@ -19,21 +19,16 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Plans a fault for some runs, within so many events.
-    pub fn plan(fs: &SimFileSystem, within: u64, rng: &mut Rng) -> Option<Self> {
-        let fault = match rng.u8(..24) {
-            0 | 1 => Self::Write,
-            2 | 3 => Self::Read,
-            4 => Self::Damage,
-            5 => Self::Mapping,
-            6..9 => Self::FullDisk,
-            _ => return None,
-        };
-        // Half of the bad reads are left for a client to aim at one of its commits.
-        if !fault.can_be_aimed() || rng.bool() {
-            fault.strike_within(fs, within, rng);
+    /// A fault for some runs.
+    pub fn choose(rng: &mut Rng) -> Option<Self> {
+        match rng.u8(..24) {
+            0 | 1 => Some(Self::Write),
+            2 | 3 => Some(Self::Read),
+            4 => Some(Self::Damage),
+            5 => Some(Self::Mapping),
+            6..9 => Some(Self::FullDisk),
+            _ => None,
         }
-        Some(fault)
     }
 
     pub fn can_be_aimed(self) -> bool {
@@ -47,7 +42,7 @@ impl Fault {
             Self::Read => fs.fail_read_after(later),
             Self::Damage => fs.garble_read_after(later),
             Self::Mapping => fs.fail_mapping_after(later / 4),
-            Self::FullDisk => fs.set_capacity(Some(fs.used() + later * 4096)),
+            Self::FullDisk => fs.set_capacity(Some(fs.used() + later * later)),
         }
     }
 

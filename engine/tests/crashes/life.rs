@@ -269,11 +269,19 @@ impl Life {
     }
 
     fn work(&mut self, db: Database, default_durability: Durability) {
+        let fault = Fault::choose(&mut self.rng);
+        self.is_full = fault == Some(Fault::FullDisk);
+        // Free slots in the page file would mostly hide that the disk is full.
+        if self.is_full && self.rng.bool() {
+            db.compact().unwrap();
+        }
         let within = [10, 100, 400, 1200][self.rng.usize(..4)];
         // The simulator cannot stop other threads' stores at an instant, as a kill does.
         let mut loss = self.plan_crash(within, self.clients.len() == 1);
-        let fault = Fault::plan(&self.fs, within, &mut self.rng);
-        self.is_full = fault == Some(Fault::FullDisk);
+        // Half of the bad reads are left for a client to aim at one of its commits.
+        if let Some(fault) = fault.filter(|fault| !fault.can_be_aimed() || self.rng.bool()) {
+            fault.strike_within(&self.fs, within, &mut self.rng);
+        }
         self.fs.set_short_transfers(self.rng.u8(..4) == 0);
 
         let is_dax = db.stats().unwrap().pmem_mode == Some(PmemMode::Dax);
