@@ -3,7 +3,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
-#[path = "../../engine/tests/faults/forgery/mod.rs"]
+#[path = "../../../engine/tests/faults/forgery/mod.rs"]
 pub mod forgery;
 
 /// Twice the simulated disk, and so more than any stored bytes can justify.

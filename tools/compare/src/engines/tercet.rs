@@ -2,9 +2,9 @@
 
 // The command uses more of them.
 #[allow(dead_code)]
-#[path = "../../../cli/src/tpcc/store.rs"]
+#[path = "../../../../cli/src/tpcc/store.rs"]
 mod tpcc_store;
-#[path = "../../../cli/src/ycsb/store.rs"]
+#[path = "../../../../cli/src/ycsb/store.rs"]
 mod ycsb_store;
 
 use std::time::Duration;
