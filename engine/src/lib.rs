@@ -27,56 +27,34 @@
 
 #![forbid(unsafe_code)]
 
-mod background;
-mod backup;
-mod bulk_load;
+// The layers, from the bottom up: model, catalog, wal, mvcc, checkpoint, commit, recovery, upkeep, api.
+// Each imports only from those before it. To follow a write, start at `commit`; for a read, at `api::view`.
+mod api;
 mod catalog;
-mod check;
 mod checkpoint;
 mod commit;
-mod compact;
-mod crew;
-mod database;
-mod engine;
-mod error;
-mod files;
-mod history;
-mod index;
-mod limits;
-mod log;
-mod names;
-mod open;
-mod options;
-mod pmem_choice;
-mod record;
+mod model;
+mod mvcc;
 mod recovery;
-mod scan;
-mod scratch;
-mod snapshot;
-mod span;
-mod stats;
-mod table;
-mod time;
-mod transaction;
-pub mod typed;
-mod unlogged;
-mod vacuum;
-mod view;
+mod upkeep;
+mod wal;
 
-pub use bulk_load::BulkLoad;
-pub use check::{BrokenTable, CheckReport};
-pub use database::Database;
-pub use error::{Error, Mismatch, Result};
-pub use index::Index;
-pub use limits::Limit;
-pub use options::{Builder, Durability, Io, PmemMode};
-pub use scan::Iter;
-pub use snapshot::Snapshot;
-pub use span::{KeyRange, prefix_range};
-pub use stats::{Space, Stats, Survives, TableStats};
-pub use table::Table;
+pub use api::bulk_load::BulkLoad;
+pub use api::database::Database;
+pub use api::iter::Iter;
+pub use api::options::{Builder, Io, PmemMode};
+pub use api::snapshot::Snapshot;
+pub use api::stats::{Space, Stats, Survives, TableStats};
+pub use api::table::Table;
+pub use api::transaction::Transaction;
+pub use api::typed;
+pub use catalog::keys::{KeyRange, prefix_range};
+pub use model::durability::Durability;
+pub use model::error::{Error, Mismatch, Result};
+pub use model::index::Index;
+pub use model::limits::Limit;
 pub use tercet_bufmgr::{Counter, Counters};
-pub use transaction::Transaction;
+pub use upkeep::check::{BrokenTable, CheckReport};
 
 /// Runs the README's example as a test.
 #[cfg(doctest)]

@@ -4,7 +4,11 @@
 //! background, once no view from before its end is left. A version that is still being filled bears the
 //! same mark, so a crash frees it too.
 
+pub(crate) mod keys;
+mod mirror;
+mod rows;
 mod table;
+mod vacuum_debt;
 
 use std::ops::Bound;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -18,10 +22,11 @@ use tercet_device::sync::{AtomicU64, Mutex};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub(crate) use self::table::{Identity, Lineage, TableId, TableVersion, Tables};
+pub(crate) use self::rows::{Cursor, for_each_row};
+pub(crate) use self::table::{Identity, Lineage, TableVersion, Tables, Write};
 use crate::Index;
-use crate::scan::for_each_row;
-use crate::time::Time;
+pub(crate) use crate::model::record::TableId;
+use crate::model::time::Time;
 
 /// A value in the catalog; the table's name follows. The key is its id, big-endian.
 #[derive(FromBytes, IntoBytes, Immutable)]

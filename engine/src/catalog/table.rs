@@ -12,18 +12,11 @@ use smol_str::SmolStr;
 use tercet_access::AccessMethod;
 use tercet_device::sync::AtomicBool;
 
-use crate::compact::Mirror;
-use crate::time::{AtomicTime, Time};
-use crate::vacuum::VacuumDebt;
+use super::mirror::Mirror;
+use super::vacuum_debt::VacuumDebt;
+use crate::model::record::{Action, TableId};
+use crate::model::time::{AtomicTime, Time};
 use crate::{Error, Index, Result};
-
-/// A version's name in the log and in the history. No id is used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct TableId(pub(crate) u64);
-
-impl TableId {
-    pub(crate) const CATALOG: Self = Self(0);
-}
 
 /// The id of a table's first version since the database was opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,6 +45,13 @@ impl Identity {
         let last = tables.0.get(&self.lineage).and_then(|versions| versions.last());
         last.map_or_else(|| Error::NoSuchTable(self.name.to_string()), |last| last.ending())
     }
+}
+
+/// An action on a table.
+#[derive(Clone, Copy)]
+pub(crate) struct Write<'a> {
+    pub(crate) table: &'a TableVersion,
+    pub(crate) action: Action<'a>,
 }
 
 /// One version of a table.

@@ -3,9 +3,8 @@
 use tercet_access::Demand;
 use tercet_bufmgr::{BufferManager, Change, Claim, Result};
 
-use super::Write;
-use crate::record::Action;
-use crate::scan::for_each_row;
+use crate::catalog::{Write, for_each_row};
+use crate::model::record::Action;
 
 /// The most pages that creating or dropping a table changes, in the catalog and in the table.
 pub(super) const PAGES_PER_TABLE: u64 = 16;

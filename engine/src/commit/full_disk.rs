@@ -8,49 +8,23 @@
 //! waits for those, so no other begins meanwhile.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tercet_access::Patched;
-use tercet_bufmgr::{Claim, Error as Cause, Step};
-use zerocopy::IntoBytes;
+use tercet_bufmgr::{BufferManager, Claim, Error as Cause, Step};
 
-use super::{Halt, Obstacle, Outcome, Pacer, Prepared, Route, Write, install_all, outcome_of};
-use crate::Result;
-use crate::engine::Engine;
-use crate::log::Position;
-use crate::recovery::State;
-use crate::time::Time;
-use crate::vacuum::Vacuum;
+use super::install::install_all;
+use super::paced::Pacer;
+use crate::catalog::{Catalog, Write};
+use crate::checkpoint::{State, Vacuum};
+use crate::model::time::Time;
+use crate::wal::Position;
 
 /// A commit's turn, in which no other commit and no other checkpoint begins.
 pub(super) struct Exclusive<'a> {
     pub(super) is_paced: bool,
     /// Where the log was cut for it. It has no later record but this commit's.
-    position: Position,
-    vacuum: &'a mut Vacuum,
-}
-
-impl Engine {
-    #[cold]
-    pub(super) fn try_exclusively(&self, commit: &mut Prepared<'_>) -> Result<Outcome> {
-        let vacuum = &mut *self.vacuum.lock();
-        // Pacing counts on checkpoints to free slots, which a backup or a compaction can prevent.
-        let no_upkeep = (commit.route == Route::Paced).then(|| self.upkeep.try_lock()).flatten();
-        if commit.route == Route::Paced && no_upkeep.is_none() {
-            return outcome_of(self.try_commit(commit, None));
-        }
-        let mut tried = Err(Halt::Retry(Obstacle::ExclusiveCommit));
-        // The cut waits for the commits that have not seen this.
-        self.has_exclusive_commit.store(true, Relaxed);
-        let began = self.checkpoint_and(|state| {
-            let exclusive =
-                Exclusive { is_paced: no_upkeep.is_some(), position: state.log, vacuum };
-            tried = self.try_commit(commit, Some(exclusive));
-            Ok(())
-        });
-        self.has_exclusive_commit.store(false, Relaxed);
-        began.and(outcome_of(tried))
-    }
+    pub(super) position: Position,
+    pub(super) vacuum: &'a mut Vacuum,
 }
 
 impl Exclusive<'_> {
@@ -58,15 +32,16 @@ impl Exclusive<'_> {
     /// be taken back, which it can until a checkpoint may hold some of it.
     pub(super) fn install(
         self,
-        engine: &Engine,
+        pages: &BufferManager,
+        catalog: &Catalog,
         (step, claim): (Step<'_>, Claim<'_>),
         writes: &[Write<'_>],
         time: Time,
     ) -> Result<Patched, (Cause, bool)> {
-        let (pages, catalog, can_be_revoked) = (&*engine.pages, &engine.catalog, Cell::new(true));
+        let can_be_revoked = Cell::new(true);
         let checkpoint = || {
             can_be_revoked.set(false);
-            pages.checkpoint(|| State::new(catalog, self.position).as_bytes().to_vec()).map(drop)
+            pages.checkpoint(|| State::new(catalog, self.position).to_bytes()).map(drop)
         };
         let installed = if self.is_paced {
             drop((claim, step));

@@ -4,11 +4,9 @@ use smallvec::SmallVec;
 use tercet_access::{MAX_BATCH, Patched};
 use tercet_bufmgr::Step;
 
-use super::Write;
-use crate::catalog::Catalog;
-use crate::record::Action;
-use crate::scan::for_each_row;
-use crate::time::Time;
+use crate::catalog::{Catalog, Write, for_each_row};
+use crate::model::record::Action;
+use crate::model::time::Time;
 
 /// Installs `writes` in their order, and gives what the last found, if it is a patch.
 #[inline]

@@ -12,12 +12,11 @@ use tercet_access::{Part, Patched};
 use tercet_bufmgr::{BufferManager, Change, Result};
 
 use super::claim::{Reach, most_pages};
-use super::{Write, install};
-use crate::catalog::Catalog;
-use crate::record::Action;
-use crate::scan::for_each_row;
-use crate::time::Time;
-use crate::vacuum::{RoomMaker, Vacuum};
+use super::install::install;
+use crate::catalog::{Catalog, Write, for_each_row};
+use crate::checkpoint::{RoomMaker, Vacuum};
+use crate::model::record::Action;
+use crate::model::time::Time;
 
 pub(crate) struct Pacer<'a> {
     pages: &'a BufferManager,

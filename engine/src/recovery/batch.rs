@@ -11,12 +11,12 @@ use std::path::PathBuf;
 use tercet_access::MAX_BATCH;
 use tercet_bufmgr::{BufferManager, Error, PAGE_SIZE, Result};
 
-use crate::catalog::{Catalog, TableId, Tables};
-use crate::commit::{Pacer, Write, install, prefetch};
-use crate::crew::Crew;
-use crate::log::{Position, Replay, Spills};
-use crate::record::Action;
-use crate::time::Time;
+use crate::catalog::{Catalog, TableId, Tables, Write};
+use crate::commit::{Pacer, install, prefetch};
+use crate::model::record::Action;
+use crate::model::time::Time;
+use crate::model::worker_pool::WorkerPool;
+use crate::wal::{Position, Replay, Spills};
 
 /// The most actions that are sorted together. More would not fit the CPU's caches.
 const MAX_ACTIONS: usize = 1 << 15;
@@ -36,9 +36,9 @@ const SAMPLE: usize = 256;
 /// Where an action comes in a sorted batch: by its table, its key's rank, and where it starts. One number
 /// sorts several times faster than a tuple. Tables whose ids end alike may mix.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Place(u128);
+struct SortKey(u128);
 
-impl Place {
+impl SortKey {
     const START_BITS: u32 = 48;
 
     #[inline]
@@ -78,7 +78,7 @@ pub(super) struct Batch {
 /// How a batch is applied.
 #[derive(Clone, Copy)]
 pub(super) enum Order {
-    Sorted(Crew),
+    Sorted(WorkerPool),
     /// As it was logged, which takes no more pages than the commits claimed.
     Logged,
 }
@@ -86,7 +86,7 @@ pub(super) enum Order {
 /// Some of a batch's bytes.
 enum Part {
     /// Actions on single keys.
-    Keys(Vec<Place>),
+    Keys(Vec<SortKey>),
     /// One action of another kind.
     Sweep(usize),
 }
@@ -156,8 +156,10 @@ impl Batch {
             let start = self.bytes.len() - record.len();
             let (id, action) = Action::decode(&mut record).ok_or_else(|| self.nonsense())?;
             let rank = |key| tables.logged_as(id).map_or(0, |table| table.method.rank(key));
-            match (action.key().map(|key| Place::new(id, rank(key), start)), self.parts.last_mut())
-            {
+            match (
+                action.key().map(|key| SortKey::new(id, rank(key), start)),
+                self.parts.last_mut(),
+            ) {
                 (None, _) => self.parts.push(Part::Sweep(start)),
                 (Some(place), Some(Part::Keys(places))) if places.len() < MAX_ACTIONS => {
                     places.push(place)
@@ -194,19 +196,19 @@ impl Batch {
             (Part::Keys(places), Order::Logged) => {
                 places.iter().try_for_each(|it| pace(it.start()))
             }
-            (Part::Keys(places), Order::Sorted(crew)) => {
-                let install = |stretch: Range<Place>| {
+            (Part::Keys(places), Order::Sorted(workers)) => {
+                let install = |stretch: Range<SortKey>| {
                     let mut places = within(places, &stretch);
                     places.sort_unstable();
                     self.install(pages, catalog, &places)
                 };
-                let stretches = stretches(places, crew.jobs());
-                crew.share(stretches.into_iter().map(|stretch| || install(stretch)))
+                let stretches = stretches(places, workers.jobs());
+                workers.share(stretches.into_iter().map(|stretch| || install(stretch)))
             }
         })
     }
 
-    fn install(&self, pages: &BufferManager, catalog: &Catalog, places: &[Place]) -> Result<()> {
+    fn install(&self, pages: &BufferManager, catalog: &Catalog, places: &[SortKey]) -> Result<()> {
         let (step, tables) = (pages.step()?, catalog.tables());
         let mut group = Vec::with_capacity(MAX_BATCH);
         for places in places.chunks(MAX_BATCH) {
@@ -261,24 +263,24 @@ impl Batch {
 }
 
 /// Up to `count` ranges that have about equal shares of `places`, and all of them. No key is in two.
-fn stretches(places: &[Place], count: usize) -> Vec<Range<Place>> {
+fn stretches(places: &[SortKey], count: usize) -> Vec<Range<SortKey>> {
     let count = count.min(places.len() / MIN_STRETCH).max(1);
     let mut sample: Vec<_> =
         places.iter().step_by(places.len() / SAMPLE + 1).map(|place| place.of_rank()).collect();
     sample.sort_unstable();
     let border = |stretch: usize| match stretch {
-        0 => Place(0),
-        _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(Place(u128::MAX)),
+        0 => SortKey(0),
+        _ => sample.get(stretch * sample.len() / count).copied().unwrap_or(SortKey(u128::MAX)),
     };
     (0..count).map(|stretch| border(stretch)..border(stretch + 1)).collect()
 }
 
 /// Those of `places` that are in `stretch`, picked without a branch, which would often be mispredicted.
-fn within(places: &[Place], stretch: &Range<Place>) -> Vec<Place> {
-    let is_in = |place: &Place| {
+fn within(places: &[SortKey], stretch: &Range<SortKey>) -> Vec<SortKey> {
+    let is_in = |place: &SortKey| {
         usize::from(place.0.wrapping_sub(stretch.start.0) < stretch.end.0 - stretch.start.0)
     };
-    let (mut picked, mut len) = (vec![Place(0); places.iter().map(is_in).sum::<usize>() + 1], 0);
+    let (mut picked, mut len) = (vec![SortKey(0); places.iter().map(is_in).sum::<usize>() + 1], 0);
     for place in places {
         picked[len] = *place;
         len += is_in(place);
