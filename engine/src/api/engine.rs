@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tercet_bufmgr::{BufferManager, Store, Worker};
+use tercet_bufmgr::{BufferManager, Change, Store, Worker};
 use tercet_device::FileSystem;
 use tercet_device::sync::AtomicBool;
 
@@ -76,6 +76,9 @@ impl Engine {
         if !is_read_only {
             checkpointer.checkpoint()?;
             wal.spills.remove_leftovers()?;
+            // The slots for deleting should be there before the disk fills, and a restored backup or a
+            // change of PMem leaves none. If it is full already, the database opens all the same.
+            let _ = pages.reserve(Change::Grow, 0);
         }
         let fs = Arc::clone(fs);
         Ok(Self {

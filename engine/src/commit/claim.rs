@@ -28,14 +28,20 @@ pub(super) enum Reach {
 
 /// Claims the pages that `writes` can add or alter. Where a first bound would make the page file grow,
 /// it is tightened by the `reach` given.
-#[inline]
+#[inline(always)]
 pub(super) fn claim<'p>(
     pages: &'p BufferManager,
     writes: &[Write<'_>],
     reach: Reach,
 ) -> Result<Claim<'p>> {
     let (change, existing) = (change_by(writes), pages.pages_in_use());
-    let mut most = most_pages(writes, existing, Reach::Any)?;
+    let mut most = match writes {
+        // Most commits are one write, for which the loops cost as much as the counting.
+        [write] if !write.table.mirror.is_on() => {
+            most_in_one_table(&[*write], existing, Reach::Any)?
+        }
+        _ => most_pages(writes, existing, Reach::Any)?,
+    };
     if most > FEW_PAGES && !pages.has_room(change, most) {
         most = most_pages(writes, existing, reach)?;
     }
@@ -63,7 +69,6 @@ pub(super) fn change_by(writes: &[Write<'_>]) -> Change {
 }
 
 /// The most pages that `writes` add or alter, in a database that has `existing` ones.
-#[inline]
 pub(super) fn most_pages(writes: &[Write<'_>], existing: u64, reach: Reach) -> Result<u64> {
     let mut most = 0;
     for alike in writes.chunk_by(|a, b| a.table.id == b.table.id) {
@@ -74,7 +79,7 @@ pub(super) fn most_pages(writes: &[Write<'_>], existing: u64, reach: Reach) -> R
     Ok(most)
 }
 
-#[inline]
+#[inline(always)]
 fn most_in_one_table(writes: &[Write<'_>], existing: u64, mut reach: Reach) -> Result<u64> {
     let (method, mut demand) = (&*writes[0].table.method, Demand::default());
     for write in writes {

@@ -9,7 +9,7 @@ use crate::model::record::Action;
 use crate::model::time::Time;
 
 /// Installs `writes` in their order, and gives what the last found, if it is a patch.
-#[inline]
+#[inline(always)]
 pub(super) fn install_all(
     catalog: &Catalog,
     step: &Step<'_>,

@@ -270,3 +270,17 @@ fn a_limit_on_the_size_of_real_files_is_a_full_disk_like_any_other() {
         assert_holds(&rig::table(&options.open(dir).unwrap(), index), &model);
     });
 }
+
+#[test]
+fn a_restored_backup_has_room_for_deleting_from_its_first_opening_on() {
+    let (fs, mut rng) = (SimFileSystem::new(0), rig::rng());
+    let (db, rows) = (rig::open(&rig::smallest(None), &fs).unwrap(), rig::draw(&mut rng, 0..300));
+    rig::store_in_all(&db, &rows);
+    db.backup("/backup").unwrap();
+    let db = rig::smallest(None).simulated(&fs, false).open("/backup").unwrap();
+    fs.set_capacity(Some(fs.used()));
+    for table in db.tables().unwrap() {
+        rows.keys().for_each(|key| table.delete(key).unwrap());
+    }
+    assert_sound(&db);
+}
