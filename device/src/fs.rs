@@ -7,10 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::error::errno;
-use crate::{MapKind, Mapping, Region, Result};
-
-/// What direct I/O is aligned to.
-pub(crate) const BLOCK_SIZE: usize = 4096;
+use crate::{BLOCK_SIZE, MapKind, Mapping, Result, Transfer};
 
 /// Directories and the names in them. Every error names the path and the system's cause.
 pub trait FileSystem: Send + Sync + Debug {
@@ -191,15 +188,6 @@ pub struct IoPath {
     pub fallback: Option<String>,
 }
 
-/// One read or write of a batch.
-#[derive(Clone, Copy, Debug)]
-pub struct Transfer<'a> {
-    /// The position in the file.
-    pub offset: u64,
-    /// What is filled, or written.
-    pub memory: Region<'a>,
-}
-
 /// What an open file permits. Both sides check it alike, so a mistake shows on every machine.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules {
@@ -239,5 +227,35 @@ impl Rules {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
         Ok(())
+    }
+}
+
+/// What the user asks of the middle tier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PmemMode {
+    /// `Dax` if the file accepts it, and else `Volatile`.
+    #[default]
+    Auto,
+    /// See [`MapKind::Dax`].
+    Dax,
+    /// See [`MapKind::Volatile`].
+    Volatile,
+    /// See [`MapKind::Emulated`].
+    Emulated,
+}
+
+/// Maps `file` as the middle tier; [`Mapping::kind`] tells what `Auto` chose.
+///
+/// # Errors
+/// As for [`File::map`].
+pub fn map_pmem(file: &dyn File, len: usize, mode: PmemMode) -> Result<Mapping> {
+    match mode {
+        PmemMode::Dax => file.map(len, MapKind::Dax),
+        PmemMode::Volatile => file.map(len, MapKind::Volatile),
+        PmemMode::Emulated => file.map(len, MapKind::Emulated),
+        PmemMode::Auto => file.map(len, MapKind::Dax).or_else(|error| match error.kind() {
+            io::ErrorKind::Unsupported => file.map(len, MapKind::Volatile),
+            _ => Err(error),
+        }),
     }
 }

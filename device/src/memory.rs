@@ -9,8 +9,7 @@ use std::{fmt, io, slice};
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use zerocopy::FromZeros;
 
-use crate::Region;
-use crate::fs::BLOCK_SIZE;
+use crate::{BLOCK_SIZE, Region};
 
 const HUGE_PAGE: usize = 2 << 20;
 

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use crate::error::{Context, end_of_file};
-use crate::fs::{BLOCK_SIZE, Rules};
+use crate::fs::Rules;
 use crate::{
-    DirLock, File, FileSystem, IoMode, IoPath, LockKind, MapKind, Mapping, Open, Region, Result,
-    Transfer,
+    BLOCK_SIZE, DirLock, File, FileSystem, IoMode, IoPath, LockKind, MapKind, Mapping, Open,
+    Region, Result, Transfer,
 };
 
 /// The blocks of each file's overlay that stay in memory. Opening a closed database needs no more.

@@ -213,7 +213,7 @@ impl<'a> Region<'a> {
     #[inline]
     pub fn prefetch(self, offset: usize) {
         if let Some(byte) = self.get(offset, 1) {
-            crate::cpu::prefetch(byte.as_ptr());
+            crate::prefetch::prefetch(byte.as_ptr());
         }
     }
 
@@ -221,7 +221,7 @@ impl<'a> Region<'a> {
     #[inline]
     pub fn prefetch_line_to_write(self, offset: usize) {
         if let Some(byte) = self.get(offset, 1) {
-            crate::cpu::prefetch_to_write(byte.as_ptr());
+            crate::prefetch::prefetch_to_write(byte.as_ptr());
         }
     }
 }

@@ -3,9 +3,17 @@
 use std::io;
 use std::time::Duration;
 
-use crate::Transfer;
 use crate::error::end_of_file;
-use crate::fs::BLOCK_SIZE;
+use crate::{BLOCK_SIZE, Region};
+
+/// One read or write of a batch.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer<'a> {
+    /// The position in the file.
+    pub offset: u64,
+    /// What is filled, or written.
+    pub memory: Region<'a>,
+}
 
 /// How often in a row the kernel may say "try again" before that counts as an error.
 const PATIENCE: u32 = 2000;

@@ -1,5 +1,5 @@
-//! What the crate needs of the processor: the instructions that make stores durable, a prefetch,
-//! and a short delay. Only x86-64 has the former; elsewhere `dax` is not offered.
+//! What the crate needs of the processor: the instructions that make stores durable, and a
+//! short delay. Only x86-64 has the former; elsewhere `dax` is not offered.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -12,25 +12,9 @@ mod tests;
 mod x86;
 
 #[cfg(not(target_arch = "x86_64"))]
-pub(crate) use portable::{Instructions, prefetch, prefetch_to_write};
+pub(crate) use portable::Instructions;
 #[cfg(target_arch = "x86_64")]
-pub(crate) use x86::{Instructions, prefetch, prefetch_to_write};
-
-/// Asks the processor for the line of `value`, to read it.
-#[inline]
-pub fn prefetch_line<T>(value: &T) {
-    prefetch(std::ptr::from_ref(value).cast());
-}
-
-/// Asks the processor for the lines of `value`, to write to them. Where another core has a line, that
-/// saves fetching it once to read and again to own.
-#[inline]
-pub fn prefetch_line_to_write<T>(value: &T) {
-    let start = std::ptr::from_ref(value).cast::<u8>();
-    (0..size_of::<T>())
-        .step_by(crate::LINE_SIZE)
-        .for_each(|offset| prefetch_to_write(start.wrapping_add(offset)));
-}
+pub(crate) use x86::Instructions;
 
 /// Waits without yielding the processor, accurately even at a few hundred nanoseconds.
 pub fn delay(duration: Duration) {

@@ -28,9 +28,3 @@ impl Instructions {
         fence(Ordering::SeqCst);
     }
 }
-
-#[inline]
-pub(crate) fn prefetch(_byte: *const u8) {}
-
-#[inline]
-pub(crate) fn prefetch_to_write(_byte: *const u8) {}

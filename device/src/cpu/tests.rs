@@ -1,7 +1,7 @@
 //! Every variant of the instructions that this processor has, against a plain copy.
 
 use super::portable;
-use crate::{LINE_SIZE, Memory, Region};
+use crate::{LINE_SIZE, Memory, Region, prefetch};
 
 /// Streams and flushes ranges of many shapes; they must change the target and nothing else.
 fn copies_exactly(name: &str, persist: impl Fn(Region<'_>, Region<'_>)) {
@@ -24,8 +24,8 @@ fn the_portable_path_copies_exactly_and_promises_no_durability() {
     const { assert!(!portable::Instructions::DURABLE) };
     let cpu = portable::Instructions::detect(false);
     copies_exactly("portable", |target, source| {
-        portable::prefetch(source.as_ptr());
-        portable::prefetch_to_write(source.as_ptr());
+        prefetch::prefetch(source.as_ptr());
+        prefetch::prefetch_to_write(source.as_ptr());
         cpu.stream(target, source);
         cpu.flush(target);
         cpu.fence();

@@ -6,8 +6,8 @@
 
 use std::arch::asm;
 use std::arch::x86_64::{
-    __cpuid_count, _MM_HINT_T0, _mm_loadu_si128, _mm_prefetch, _mm_stream_si128,
-    _mm256_loadu_si256, _mm256_stream_si256, _mm512_loadu_si512, _mm512_stream_si512,
+    __cpuid_count, _mm_loadu_si128, _mm_stream_si128, _mm256_loadu_si256, _mm256_stream_si256,
+    _mm512_loadu_si512, _mm512_stream_si512,
 };
 use std::sync::atomic::{Ordering, compiler_fence};
 
@@ -136,15 +136,3 @@ macro_rules! stream_with {
 stream_with!(stream_avx512, "avx512f", 64, _mm512_loadu_si512, _mm512_stream_si512);
 stream_with!(stream_avx, "avx", 32, _mm256_loadu_si256, _mm256_stream_si256);
 stream_with!(stream_sse2, "sse2", 16, _mm_loadu_si128, _mm_stream_si128);
-
-#[inline]
-pub(crate) fn prefetch(byte: *const u8) {
-    // SAFETY: every x86-64 processor has the instruction, and it never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(byte.cast()) };
-}
-
-#[inline]
-pub(crate) fn prefetch_to_write(byte: *const u8) {
-    // SAFETY: it never faults, and processors that lack the instruction take it for no operation.
-    unsafe { asm!("prefetchw [{}]", in(reg) byte, options(nostack, preserves_flags, readonly)) };
-}

@@ -12,12 +12,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::names::{Anchor, Entry};
 use super::uring::{RingPool, is_shortage};
-use super::{OsMapping, sys};
 use crate::error::{Context, errno, in_words};
-use crate::fs::{BLOCK_SIZE, Rules};
+use crate::fs::Rules;
 use crate::health::Health;
+use crate::mapping::OsMapping;
+use crate::sys;
 use crate::transfer::{Direction, Progress, one_by_one};
-use crate::{File, IoMode, IoPath, LockKind, MapKind, Mapping, Memory, Open, Result, Transfer};
+use crate::{
+    BLOCK_SIZE, File, IoMode, IoPath, LockKind, MapKind, Mapping, Memory, Open, Result, Transfer,
+};
 
 /// A descriptor that gives up its lock when dropped. Closing alone would not, while a forked child
 /// or a mapping shares the open file.

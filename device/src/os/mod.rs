@@ -1,13 +1,9 @@
 //! The real side of the seam: Linux's directories, files and mappings.
 
-mod bus_error;
 mod file;
-mod file_map;
 mod hooks;
-mod mapping;
 mod names;
 mod streams;
-mod sys;
 mod uring;
 
 use std::ffi::{OsStr, OsString};
@@ -24,11 +20,10 @@ use rustix::fs::{AtFlags, Dir, Mode, OFlags, renameat};
 use rustix::io::retry_on_intr;
 
 use crate::error::Context;
-use crate::{DirLock, File, FileSystem, IoMode, LockKind, Open, Result};
+use crate::{DirLock, File, FileSystem, IoMode, LockKind, Open, Result, sys};
 use file::{Descriptor, OsFile};
 pub use hooks::Process;
 pub(crate) use hooks::at_thread_end;
-pub(crate) use mapping::{OsMapping, caches_persist};
 use names::{Anchor, At, or_current};
 
 /// The operating system's file system.

@@ -13,9 +13,10 @@ use std::{fmt, io, thread};
 use io_uring::{IoUring, opcode, types};
 use parking_lot::{Condvar, Mutex};
 
-use super::{streams, sys};
+use super::streams;
 use crate::Transfer;
 use crate::error::errno;
+use crate::sys;
 use crate::transfer::{Direction, Progress};
 
 /// The most transfers in flight on a ring. Its completion queue holds twice as many.

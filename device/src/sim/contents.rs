@@ -11,8 +11,7 @@ use std::thread::{self, ThreadId};
 use std::{io, iter};
 
 use super::luck::Luck;
-use crate::fs::BLOCK_SIZE;
-use crate::{LINE_SIZE, MapKind, Memory, Region};
+use crate::{BLOCK_SIZE, LINE_SIZE, MapKind, Memory, Region};
 
 pub(super) const SECTOR_SIZE: usize = 512;
 const WORD_SIZE: usize = 8;

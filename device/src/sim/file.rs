@@ -4,9 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::SimFileSystem;
 use super::machine::{HeldLock, Lockable, Machine};
+use super::mapping::SimMapping;
 use super::names::FileId;
-use super::{SimFileSystem, SimMapping};
 use crate::error::Context;
 use crate::fs::Rules;
 use crate::health::Health;

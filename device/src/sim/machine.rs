@@ -14,8 +14,7 @@ use super::contents::{Contents, SECTOR_SIZE};
 use super::luck::Luck;
 use super::names::{FileId, Names};
 use crate::error::errno;
-use crate::fs::BLOCK_SIZE;
-use crate::{LockKind, Open, Transfer};
+use crate::{BLOCK_SIZE, LockKind, Open, Transfer};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Lockable {

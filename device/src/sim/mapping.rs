@@ -8,11 +8,11 @@ use super::contents::Contents;
 use super::file::Handle;
 use super::machine::is_due;
 use crate::error::{Context, no_dax, not_backed};
-use crate::fs::BLOCK_SIZE;
-use crate::{MapKind, Memory, Region, Result};
+use crate::mapping::Simulated;
+use crate::{BLOCK_SIZE, MapKind, Memory, Region, Result};
 
 #[derive(Debug)]
-pub(crate) struct SimMapping {
+pub(super) struct SimMapping {
     handle: Arc<Handle>,
     /// The file's window; or, if the file is read-only, a copy on which barriers do nothing.
     memory: Arc<Memory>,
@@ -34,20 +34,26 @@ impl SimMapping {
         Ok(Self { handle: Arc::clone(handle), memory, len, has_failed: AtomicBool::new(false) })
     }
 
+    fn is_shared(&self) -> bool {
+        self.handle.rules.writable
+    }
+}
+
+impl Simulated for SimMapping {
     #[inline]
-    pub(crate) fn region(&self) -> Region<'_> {
+    fn region(&self) -> Region<'_> {
         self.memory.region().slice(0, self.len)
     }
 
     #[track_caller]
-    pub(crate) fn flush(&self, offset: usize, len: usize) {
+    fn flush(&self, offset: usize, len: usize) {
         if self.handle.fs.keeps_barrier() {
             self.write_back(offset, len);
         }
     }
 
     /// Panics past the end of the file, where the instruction would raise `SIGBUS`.
-    pub(crate) fn write_back(&self, offset: usize, len: usize) {
+    fn write_back(&self, offset: usize, len: usize) {
         if self.is_shared() && len > 0 {
             let mut machine = self.handle.fs.machine();
             let contents = machine.contents(self.handle.id);
@@ -57,13 +63,13 @@ impl SimMapping {
     }
 
     #[track_caller]
-    pub(crate) fn fence(&self) {
+    fn fence(&self) {
         if self.is_shared() && self.handle.fs.keeps_barrier() {
             self.handle.fs.machine().fence();
         }
     }
 
-    pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
+    fn prefault(&self, offset: usize, len: usize) -> Result<()> {
         let Handle { fs, id, path, .. } = &*self.handle;
         if self.is_shared() && !is_backed(fs.machine().contents(*id), offset + len) {
             return Err(not_backed()).context("prefault", path);
@@ -72,7 +78,7 @@ impl SimMapping {
     }
 
     /// A planned failure drops the unsynced stores, some of which a real one would have missed.
-    pub(crate) fn check(&self) -> Result<()> {
+    fn check(&self) -> Result<()> {
         let Handle { fs, id, path, .. } = &*self.handle;
         let machine = &mut *fs.machine();
         if is_due(&mut machine.accesses_before_failure) {
@@ -85,10 +91,6 @@ impl SimMapping {
             machine.drop_unsynced(*id);
         }
         Err(not_backed()).context("access", path)
-    }
-
-    fn is_shared(&self) -> bool {
-        self.handle.rules.writable
     }
 }
 

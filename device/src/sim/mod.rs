@@ -39,7 +39,6 @@ use crate::{DirLock, File, FileSystem, IoMode, IoPath, LockKind, Open, Result};
 pub use explore::{explore, maybe_switch};
 use file::{Lock, SimFile};
 use machine::{Ending, Lockable, Machine};
-pub(crate) use mapping::SimMapping;
 use names::absolute;
 
 /// The file and line of a call that flushes, fences or syncs.

@@ -1,19 +1,21 @@
-//! A mapped file and its barriers. The simulated twin is one more arm of each `match`, and is not
-//! compiled without its feature, so the real path pays nothing for it.
+//! A mapped file and its barriers. A real mapping is called directly. A simulated one is behind a trait,
+//! in one more arm of each `match`, and is not compiled without its feature, so the real path pays
+//! nothing for it.
 
-use std::io;
+mod bus_error;
+mod file_map;
+mod os;
+
 use std::sync::LazyLock;
 
+pub(crate) use self::os::OsMapping;
 use crate::cpu::Instructions;
-use crate::os::{self, OsMapping};
-#[cfg(feature = "sim")]
-use crate::sim::SimMapping;
-use crate::{File, LINE_SIZE, Region, Result};
+use crate::{LINE_SIZE, Region, Result};
 
 /// How stores to a mapping become durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapKind {
-    /// By [`File::sync`]. An access that the file cannot back raises no signal; see [`Mapping::check`].
+    /// By [`File::sync`](crate::File::sync). An access that the file cannot back raises no signal; see [`Mapping::check`].
     PageCache,
     /// By a flush and a fence, on a mapping that accepts `MAP_SYNC`.
     Dax,
@@ -21,36 +23,6 @@ pub enum MapKind {
     Emulated,
     /// Never: barriers do nothing.
     Volatile,
-}
-
-/// What the user asks of the middle tier.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum PmemMode {
-    /// `Dax` if the file accepts it, and else `Volatile`.
-    #[default]
-    Auto,
-    /// See [`MapKind::Dax`].
-    Dax,
-    /// See [`MapKind::Volatile`].
-    Volatile,
-    /// See [`MapKind::Emulated`].
-    Emulated,
-}
-
-/// Maps `file` as the middle tier; [`Mapping::kind`] tells what `Auto` chose.
-///
-/// # Errors
-/// As for [`File::map`].
-pub fn map_pmem(file: &dyn File, len: usize, mode: PmemMode) -> Result<Mapping> {
-    match mode {
-        PmemMode::Dax => file.map(len, MapKind::Dax),
-        PmemMode::Volatile => file.map(len, MapKind::Volatile),
-        PmemMode::Emulated => file.map(len, MapKind::Emulated),
-        PmemMode::Auto => file.map(len, MapKind::Dax).or_else(|error| match error.kind() {
-            io::ErrorKind::Unsupported => file.map(len, MapKind::Volatile),
-            _ => Err(error),
-        }),
-    }
 }
 
 /// A file in memory. Methods that take a range panic if it is out of bounds.
@@ -64,7 +36,21 @@ pub struct Mapping {
 enum Backing {
     Os(OsMapping, Instructions),
     #[cfg(feature = "sim")]
-    Sim(SimMapping),
+    Sim(Box<dyn Simulated>),
+}
+
+/// What the simulator does in place of the processor and the kernel.
+#[cfg(feature = "sim")]
+pub(crate) trait Simulated: std::fmt::Debug + Send + Sync {
+    fn region(&self) -> Region<'_>;
+    #[track_caller]
+    fn flush(&self, offset: usize, len: usize);
+    /// What a non-temporal store does besides storing.
+    fn write_back(&self, offset: usize, len: usize);
+    #[track_caller]
+    fn fence(&self);
+    fn prefault(&self, offset: usize, len: usize) -> Result<()>;
+    fn check(&self) -> Result<()>;
 }
 
 impl Mapping {
@@ -75,8 +61,8 @@ impl Mapping {
     }
 
     #[cfg(feature = "sim")]
-    pub(crate) fn simulated(kind: MapKind, mapping: SimMapping) -> Self {
-        Self { kind, backing: Backing::Sim(mapping) }
+    pub(crate) fn simulated(kind: MapKind, mapping: impl Simulated + 'static) -> Self {
+        Self { kind, backing: Backing::Sim(Box::new(mapping)) }
     }
 
     /// How stores become durable.

@@ -7,8 +7,8 @@ use std::os::fd::AsRawFd;
 use std::{io, ptr};
 
 use super::bus_error::Trap;
-use super::sys::call;
 use crate::Region;
+use crate::sys::call;
 
 /// A readable and writable mapping of a file. `memmap2` cannot pass `MAP_SYNC`, hence our own.
 #[derive(Debug)]

@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::file_map::FileMap;
-use super::sys;
 use crate::cpu::Instructions;
 use crate::error::{Context, end_of_file, errno, no_dax, not_backed};
+use crate::sys;
 use crate::{MapKind, Region, Result};
 
 /// Plain `MAP_SHARED` would ignore `MAP_SYNC` where it is not supported.
@@ -26,7 +26,7 @@ pub(crate) struct OsMapping {
 
 impl OsMapping {
     /// Unless `shared`, stores are copied on write and never reach the file.
-    pub(super) fn new(
+    pub(crate) fn new(
         file: &fs::File,
         path: &Path,
         len: usize,
@@ -50,11 +50,11 @@ impl OsMapping {
     }
 
     #[inline]
-    pub(crate) fn region(&self) -> Region<'_> {
+    pub(super) fn region(&self) -> Region<'_> {
         self.map.region()
     }
 
-    pub(crate) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
+    pub(super) fn prefault(&self, offset: usize, len: usize) -> Result<()> {
         if !self.shared {
             // It would copy the whole range.
             return Ok(());
@@ -67,7 +67,7 @@ impl OsMapping {
         result.context("prefault", &self.path)
     }
 
-    pub(crate) fn release(&self, offset: usize, len: usize) {
+    pub(super) fn release(&self, offset: usize, len: usize) {
         // A private mapping would lose its stores. A refusal costs only time.
         if self.shared {
             let _ = self.map.release(offset, len);
@@ -75,7 +75,7 @@ impl OsMapping {
     }
 
     #[inline]
-    pub(crate) fn check(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
         let fail = |offset| Err(self.cause_of_fault(offset)).context("access", &self.path);
         self.map.failed_at().map_or(Ok(()), fail)
     }
@@ -98,11 +98,11 @@ impl OsMapping {
 
     // A refusal of the advice below costs only time.
 
-    pub(crate) fn set_read_ahead(&self, reads_ahead: bool) {
+    pub(super) fn set_read_ahead(&self, reads_ahead: bool) {
         let _ = self.map.set_random(!reads_ahead);
     }
 
-    pub(crate) fn evict(&self) {
+    pub(super) fn evict(&self) {
         self.release(0, self.region().len());
         if let Some(file) = &self.cached {
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
@@ -121,7 +121,7 @@ fn check_dax(file: &fs::File) -> io::Result<()> {
 }
 
 /// Whether the platform writes the processor's caches back on power loss (eADR).
-pub(crate) fn caches_persist() -> bool {
+pub(super) fn caches_persist() -> bool {
     all_regions_cover_caches(Path::new("/sys/bus/nd/devices")).unwrap_or(false)
 }
 
