@@ -1,7 +1,7 @@
 //! What the benchmarks do to one page, which the buffer manager otherwise decides for itself.
 
-use crate::grip::Grip;
-use crate::write_back::Purpose;
+use crate::pool::page_lock::PageLock;
+use crate::tiers::Purpose;
 use crate::{BufferManager, PageId, Result};
 
 /// Writes a dirty page to PMem, under the µlog if it has at most `micro_log_lines` dirty lines.
@@ -9,7 +9,7 @@ use crate::{BufferManager, PageId, Result};
 /// # Errors
 /// If the SSD fails.
 pub fn write_back(manager: &BufferManager, id: PageId, micro_log_lines: usize) -> Result<()> {
-    if let Some(Grip::Frame(hold)) = manager.try_grip(id)
+    if let Some(PageLock::Frame(hold)) = manager.try_lock_page(id)
         && let Some(epoch) = hold.dirty_in()
     {
         hold.unswizzle();
@@ -22,7 +22,7 @@ pub fn write_back(manager: &BufferManager, id: PageId, micro_log_lines: usize) -
 
 /// Takes a clean page out of DRAM.
 pub fn evict(manager: &BufferManager, id: PageId) {
-    if let Some(Grip::Frame(hold)) = manager.try_grip(id)
+    if let Some(PageLock::Frame(hold)) = manager.try_lock_page(id)
         && hold.dirty_in().is_none()
     {
         manager.discard(hold);

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use crate::dram::Dram;
-use crate::map::PageMap;
-use crate::pmem::{PmemFile, Slots};
-use crate::table::PageTable;
+use crate::pool::table::PageTable;
+use crate::store::map::PageMap;
+use crate::store::pmem_file::PmemFile;
+use crate::tiers::dram::Dram;
+use crate::tiers::pmem::Slots;
 use crate::{Error, PmemSpec, Result};
 
 /// HyMem's three techniques, each of which can be switched off for comparison.

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
-use crate::latch::Backoff;
+use crate::Backoff;
 
 /// The result of a call that can fail.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -73,6 +73,12 @@ impl Error {
     pub(crate) fn foreign(path: &Path, problem: impl Into<String>) -> Self {
         Self::Foreign { path: path.to_owned(), problem: problem.into() }
     }
+}
+
+pub(crate) fn no_memory(error: std::io::Error) -> Error {
+    Error::InvalidOption(format!(
+        "cannot reserve memory for the DRAM budget ({error}): give a smaller one"
+    ))
 }
 
 /// Emits a `tracing` event from a call that may be made while its thread exits. A subscriber may

@@ -16,55 +16,41 @@
 
 #![forbid(unsafe_code)]
 
-mod backup;
+mod backoff;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
-mod check;
 mod checkpoint;
 mod config;
 mod counters;
-mod dram;
 mod error;
-mod evict;
-mod evict_pmem;
-mod fault;
-mod gate;
-mod grip;
-mod guard;
-mod latch;
+mod ids;
 mod lines;
 mod manager;
-mod map;
 mod page;
-mod pmem;
-mod reserve;
-mod set_aside;
-mod shrink;
-mod ssd;
-mod step;
+mod pool;
 mod store;
-mod table;
 mod thread_number;
+mod tiers;
+mod upkeep;
 mod worker;
-mod write_back;
 
-pub use backup::Backup;
-pub use check::Audit;
+pub use backoff::Backoff;
 pub use checkpoint::Need;
 pub use config::{Config, Techniques};
 pub use counters::{Counter, Counters};
 pub use error::{Attempt, Error, Interrupt, Result, report, retry};
-pub use gate::Epoch;
-pub use guard::{Bookmark, Cached, Page, ReadGuard, WriteGuard};
-pub use latch::Backoff;
+pub use ids::{Epoch, PageId};
 pub use lines::PMEM_BLOCK_SIZE;
 pub use manager::{BufferManager, Usage};
-pub use page::{Access, Anchor, PAGE_SIZE, PageId, References};
-pub use pmem::{PmemLog, PmemSpec};
-pub use reserve::{Change, Claim};
-pub use shrink::Packing;
-pub use step::Step;
-pub use store::{DatabaseId, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, Store};
+pub use page::{Access, Anchor, PAGE_SIZE, References};
+pub use pool::guard::{Bookmark, Cached, Page, ReadGuard, Step, WriteGuard};
+pub use pool::space::{Change, Claim};
+pub use store::{
+    DatabaseId, FileHeader, FileKind, LOG_FILE_NAMES, MAX_STATE_LEN, PmemLog, PmemSpec, Store,
+};
 pub use thread_number::thread_number;
+pub use upkeep::backup::Backup;
+pub use upkeep::check::Audit;
+pub use upkeep::shrink::Packing;
 pub use worker::{Signal, Worker};

@@ -8,15 +8,17 @@ use tercet_device::{IoPath, Memory};
 
 use crate::config::Budget;
 use crate::counters::Tally;
-use crate::dram::{Clock, Dram};
-use crate::gate::Gate;
-use crate::map::PageMap;
-use crate::pmem::{Pmem, PmemFile};
-use crate::reserve::Claims;
-use crate::set_aside::SetAside;
-use crate::ssd::Ssd;
+use crate::error::no_memory;
+use crate::pool::gate::Gate;
+use crate::pool::set_aside::SetAside;
+use crate::pool::space::Claims;
+use crate::pool::table::PageTable;
 use crate::store::Directory;
-use crate::table::PageTable;
+use crate::store::map::PageMap;
+use crate::store::pmem_file::PmemFile;
+use crate::tiers::dram::{Clock, Dram};
+use crate::tiers::pmem::Pmem;
+use crate::tiers::ssd::Ssd;
 use crate::{
     Config, Counter, Counters, Error, PAGE_SIZE, PageId, PmemSpec, Result, Signal, Store,
     Techniques,
@@ -203,10 +205,4 @@ impl BufferManager {
     pub(crate) fn batch_size(&self) -> usize {
         (self.dram.chunks() / 32).clamp(2, 32)
     }
-}
-
-pub(crate) fn no_memory(error: std::io::Error) -> Error {
-    Error::InvalidOption(format!(
-        "cannot reserve memory for the DRAM budget ({error}): give a smaller one"
-    ))
 }

@@ -1,45 +1,20 @@
-//! Page ids, and the references by which one page names another.
+//! Pages, the ways to access them, and the references by which one page names another.
 //!
 //! A reference is eight bytes: the page id, and, once it is swizzled, the frame that held the page
-//! when it was last followed. The frame is only a claim, which the reader checks against the frame's
+//! when it was last followed. The frame is only a hint, which the reader checks against the frame's
 //! own header, on the cache line of the latch that it must read anyway. So evicting a child never
 //! touches its parent, and a reference stays right wherever it is moved.
 
-use std::fmt;
-use std::num::NonZeroU32;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tercet_device::sync::AtomicU32;
 
-use crate::dram::FrameNumber;
+use crate::PageId;
+use crate::ids::FrameNumber;
 
 /// Bytes in a page. All of them belong to the access method.
 pub const PAGE_SIZE: usize = 16 << 10;
-
-/// The stable logical name of a page, whichever tier holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PageId(NonZeroU32);
-
-impl PageId {
-    /// The id with this number; zero is no page.
-    #[inline]
-    pub fn new(number: u32) -> Option<Self> {
-        NonZeroU32::new(number).map(Self)
-    }
-
-    /// The id's number, for storing.
-    #[inline]
-    pub fn get(self) -> u32 {
-        self.0.get()
-    }
-}
-
-impl fmt::Display for PageId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "page {}", self.0)
-    }
-}
 
 /// How a page is about to be used, which decides how it is loaded and how long it stays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

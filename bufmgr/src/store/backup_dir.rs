@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use tercet_device::{DirLock, File, FileSystem, IoMode, LockKind, Open};
 
+use super::map::MapRoot;
 use super::{LOST_AND_FOUND, MAP, PAGES, ROOT, Root, RootFile, UNFINISHED_BACKUP, create_file};
-use crate::map::MapRoot;
 use crate::{DatabaseId, Error, FileKind, Result};
 
 const SCRATCH: &str = "backup.list";

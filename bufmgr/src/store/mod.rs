@@ -5,6 +5,10 @@
 
 mod backup_dir;
 mod header;
+pub(crate) mod map;
+pub(crate) mod pmem_file;
+pub(crate) mod pmem_layout;
+mod pmem_owner;
 mod root;
 
 use std::ffi::OsStr;
@@ -15,13 +19,14 @@ use std::sync::Arc;
 use tercet_device::{File, FileSystem, IoMode, Open};
 
 pub(crate) use self::backup_dir::BackupDir;
-pub(crate) use self::header::Sector;
 pub use self::header::{DatabaseId, FileHeader, FileKind};
+use self::pmem_file::PmemFile;
+pub use self::pmem_file::PmemLog;
+pub use self::pmem_layout::PmemSpec;
+use self::pmem_owner::Owner;
 pub use self::root::MAX_STATE_LEN;
-use self::root::RootFile;
-pub(crate) use self::root::{MAX_PATH_LEN, Root};
-use crate::pmem::{Owner, PmemFile};
-use crate::{Error, PmemSpec, Result};
+use self::root::{Root, RootFile};
+use crate::{Error, Result};
 
 const ROOT: &str = "root";
 const NEW_ROOT: &str = "root.new";
@@ -165,7 +170,7 @@ impl Store {
     }
 
     /// The part of a persistent PMem file that is the commit log's.
-    pub fn pmem_log(&self) -> Option<crate::PmemLog> {
+    pub fn pmem_log(&self) -> Option<PmemLog> {
         self.pmem.as_ref().and_then(PmemFile::log)
     }
 

@@ -13,15 +13,12 @@ use tercet_device::{File, PmemMode};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::header::{DatabaseId, FileHeader, FileKind};
-use crate::gate::Epoch;
-use crate::map::{Link, MapRoot};
-use crate::{Error, PmemSpec, Result};
+use super::map::{Link, MapRoot};
+use super::pmem_layout::MAX_PATH_LEN;
+use crate::{Epoch, Error, PmemSpec, Result};
 
 /// The most bytes of state that the engine can keep with a checkpoint.
 pub const MAX_STATE_LEN: usize = 1024;
-
-/// The most bytes in the path of a PMem file.
-pub(crate) const MAX_PATH_LEN: usize = 2048;
 
 /// Far more than any database reaches; the bits above it are free for flags.
 const MAX_EPOCH: u64 = 1 << 56;
