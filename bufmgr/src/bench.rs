@@ -1,6 +1,7 @@
 //! What the benchmarks do to one page, which the buffer manager otherwise decides for itself.
 
-use crate::pool::page_lock::PageLock;
+use crate::pool::Pool;
+use crate::pool::table::PageLock;
 use crate::tiers::Purpose;
 use crate::{BufferManager, PageId, Result};
 
@@ -9,11 +10,12 @@ use crate::{BufferManager, PageId, Result};
 /// # Errors
 /// If the SSD fails.
 pub fn write_back(manager: &BufferManager, id: PageId, micro_log_lines: usize) -> Result<()> {
-    if let Some(PageLock::Frame(hold)) = manager.try_lock_page(id)
+    let Pool { tiers, table, .. } = &manager.pool;
+    if let Some(PageLock::Frame(hold)) = table.try_lock(&tiers.dram, id)
         && let Some(epoch) = hold.dirty_in()
     {
         hold.unswizzle();
-        if manager.write_to_pmem(id, &hold, epoch, Purpose::Eviction, micro_log_lines)? {
+        if tiers.write_to_pmem(id, &hold, epoch, Purpose::Eviction, micro_log_lines)? {
             hold.mark_clean();
         }
     }
@@ -22,9 +24,10 @@ pub fn write_back(manager: &BufferManager, id: PageId, micro_log_lines: usize) -
 
 /// Takes a clean page out of DRAM.
 pub fn evict(manager: &BufferManager, id: PageId) {
-    if let Some(PageLock::Frame(hold)) = manager.try_lock_page(id)
+    let Pool { tiers, table, .. } = &manager.pool;
+    if let Some(PageLock::Frame(hold)) = table.try_lock(&tiers.dram, id)
         && hold.dirty_in().is_none()
     {
-        manager.discard(hold);
+        table.discard(&tiers.dram, hold);
     }
 }

@@ -7,24 +7,7 @@ use crate::store::map::PageMap;
 use crate::store::pmem_file::PmemFile;
 use crate::tiers::dram::Dram;
 use crate::tiers::pmem::Slots;
-use crate::{Error, PmemSpec, Result};
-
-/// HyMem's three techniques, each of which can be switched off for comparison.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Techniques {
-    /// Move single cache lines between DRAM and PMem, not whole pages.
-    pub cache_lines: bool,
-    /// Keep a page of which few lines are used in a small frame. It needs `cache_lines`.
-    pub mini_pages: bool,
-    /// Reach hot pages without the page table.
-    pub swizzling: bool,
-}
-
-impl Default for Techniques {
-    fn default() -> Self {
-        Self { cache_lines: true, mini_pages: true, swizzling: true }
-    }
-}
+use crate::{Error, PmemSpec, Result, Techniques};
 
 /// How to run a buffer manager.
 #[derive(Clone, Debug)]

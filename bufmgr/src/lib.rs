@@ -4,15 +4,17 @@
 //! [`WriteGuard`]. A [checkpoint](BufferManager::checkpoint) makes all steps so far durable at once;
 //! after a crash, the pages are exactly those of the last one.
 //!
-//! | to follow | read |
+//! A module imports only from those in the rows above its own:
+//!
+//! | module | its job |
 //! |---|---|
-//! | a read | `guard`, then `fault` on a miss |
-//! | a change | `step`, `set_aside` |
-//! | a full disk | `reserve` |
-//! | an eviction | `evict`, `write_back`, `evict_pmem` |
-//! | a checkpoint | `gate`, `checkpoint`, `map`, `store` |
-//! | a recovery | `store`, `manager`, `pmem` |
-//! | a backup | `backup`, `map::pins`, `store::backup_dir` |
+//! | `ids`, `error`, `page`, `lines`, `counters`, `stop`, `worker`, `backoff`, `thread_number` | what all layers share |
+//! | `store` | the files of a database, its root record and its page map |
+//! | `tiers` | DRAM, PMem and SSD, and the write-back from the first to the others |
+//! | `pool` | the page table, guards and steps, page faults, eviction, and claims on disk space |
+//! | `checkpoint` | making the steps of an epoch durable |
+//! | `upkeep` | backing up, checking and shrinking |
+//! | `config`, `manager` | sharing out the budget, and putting the parts together |
 
 #![forbid(unsafe_code)]
 
@@ -29,6 +31,7 @@ mod lines;
 mod manager;
 mod page;
 mod pool;
+mod stop;
 mod store;
 mod thread_number;
 mod tiers;
@@ -37,13 +40,14 @@ mod worker;
 
 pub use backoff::Backoff;
 pub use checkpoint::Need;
-pub use config::{Config, Techniques};
+pub use config::Config;
 pub use counters::{Counter, Counters};
 pub use error::{Attempt, Error, Interrupt, Result, report, retry};
 pub use ids::{Epoch, PageId};
 pub use lines::PMEM_BLOCK_SIZE;
 pub use manager::{BufferManager, Usage};
 pub use page::{Access, Anchor, PAGE_SIZE, References};
+pub use pool::Techniques;
 pub use pool::guard::{Bookmark, Cached, Page, ReadGuard, Step, WriteGuard};
 pub use pool::space::{Change, Claim};
 pub use store::{

@@ -1,13 +1,12 @@
 //! Background threads, and how they are woken.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crate::{BufferManager, Error, Result};
+use crate::{Error, Result};
 
 /// How a [`Worker`] is woken, and told to end.
 ///
@@ -64,25 +63,15 @@ pub struct Worker {
     thread: Option<JoinHandle<()>>,
 }
 
-impl BufferManager {
-    /// Runs `work`, which must heed `signal`, on a thread of its own. If it panics, writing stops.
-    ///
-    /// # Errors
-    /// If the system has no thread to spare.
-    pub fn spawn(
-        self: &Arc<Self>,
+impl Worker {
+    pub(crate) fn spawn(
         name: &str,
         signal: &Arc<Signal>,
         work: impl FnOnce() + Send + 'static,
-    ) -> Result<Worker> {
-        let (manager, mut worker) =
-            (Arc::clone(self), Worker { signal: Arc::clone(signal), thread: None });
+    ) -> Result<Self> {
+        let mut worker = Self { signal: Arc::clone(signal), thread: None };
         signal.set(&signal.listening, true);
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-            if catch_unwind(AssertUnwindSafe(work)).is_err() {
-                manager.stop(&Error::Panicked);
-            }
-        });
+        let thread = std::thread::Builder::new().name(name.into()).spawn(work);
         worker.thread =
             Some(thread.map_err(|_| Error::Exhausted("the system refused to start a thread"))?);
         Ok(worker)

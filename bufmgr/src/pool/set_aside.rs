@@ -8,8 +8,8 @@ use tercet_device::sync::Mutex;
 use crate::ids::FrameNumber;
 use crate::lines::Checksum;
 use crate::tiers::dram::{Hold, Size};
-use crate::tiers::{Image, Purpose};
-use crate::{Attempt, BufferManager, Counter, Epoch, Interrupt, PageId, Result};
+use crate::tiers::{Image, Tiers};
+use crate::{Counter, Epoch, PageId, Result};
 
 #[derive(Default)]
 pub(crate) struct SetAside {
@@ -24,54 +24,53 @@ struct Waiting {
     epoch: Epoch,
 }
 
-impl BufferManager {
-    /// Saves the changes that a frame has from the sealed epoch `epoch`. The caller then marks the
-    /// frame dirty in the open epoch, even if it changes nothing: the frame is the only place where
-    /// a set-aside image can be read.
-    #[cold]
-    pub(crate) fn save_for_checkpoint<'a>(
+impl SetAside {
+    /// Copies a frame that has changes from the sealed `epoch` to a spare frame, calls `on_copy`, and
+    /// gives true. It does none of that if PMem would take the page, or no frame is free.
+    pub(crate) fn copy(
         &self,
-        hold: Hold<'a>,
+        tiers: &Tiers,
+        hold: &Hold<'_>,
         epoch: Epoch,
-    ) -> Attempt<Hold<'a>> {
+        on_copy: impl FnOnce(),
+    ) -> bool {
         let pmem_takes_it = hold.slot().is_some()
-            || self.pmem.as_ref().is_some_and(|pmem| pmem.is_persistent() && pmem.has_room());
+            || tiers.pmem.as_ref().is_some_and(|pmem| pmem.is_persistent() && pmem.has_room());
         if !pmem_takes_it
             && let Some(id) = hold.page()
-            && let Some(spare) = self.dram.take(Size::Full)
+            && let Some(spare) = tiers.dram.take(Size::Full)
         {
             hold.unswizzle();
             spare.data().copy_from(hold.data());
             spare.set_dirty_in(Some(epoch));
-            self.set_aside.waiting.lock().push(Waiting { id, frame: spare.number(), epoch });
-            self.counters.add(Counter::ImagesSetAside, 1);
-            self.wake_evictor();
-            return Ok(hold);
+            self.waiting.lock().push(Waiting { id, frame: spare.number(), epoch });
+            tiers.counters.add(Counter::ImagesSetAside, 1);
+            on_copy();
+            return true;
         }
-        let outcome = self.write_back(std::slice::from_ref(&hold), Purpose::Checkpoint);
-        let hold = self.release(hold);
-        outcome?;
-        hold.ok_or(Interrupt::Restart)
+        false
     }
 
     /// Writes a batch of set-aside images to SSD, after any that another thread is writing, and
     /// tells how many frames that freed.
-    pub(crate) fn write_set_aside(&self) -> Result<usize> {
-        let _writing = self.set_aside.writing.lock();
+    pub(crate) fn write(&self, tiers: &Tiers) -> Result<usize> {
+        let _writing = self.writing.lock();
         let batch = {
-            let mut waiting = self.set_aside.waiting.lock();
-            let keep = waiting.len().saturating_sub(self.batch_size());
+            let mut waiting = self.waiting.lock();
+            let keep = waiting.len().saturating_sub(tiers.batch_size());
             waiting.split_off(keep)
         };
         let image = |&Waiting { id, frame, epoch }: &Waiting| {
-            let bytes = self.dram.frame(frame).data();
+            let bytes = tiers.dram.frame(frame).data();
             Image { id, bytes, checksum: Checksum::of(id, bytes), epoch: Some(epoch), leaves: None }
         };
-        if let Err(error) = self.write_to_ssd(&batch.iter().map(image).collect::<Vec<_>>()) {
-            self.set_aside.waiting.lock().extend(batch);
+        if let Err(error) = tiers.write_to_ssd(&batch.iter().map(image).collect::<Vec<_>>()) {
+            self.waiting.lock().extend(batch);
             return Err(error);
         }
-        batch.iter().for_each(|waiting| self.dram.give_back(self.dram.hold_unused(waiting.frame)));
+        batch
+            .iter()
+            .for_each(|waiting| tiers.dram.give_back(tiers.dram.hold_unused(waiting.frame)));
         Ok(batch.len())
     }
 }

@@ -12,7 +12,8 @@ use crossbeam_utils::CachePadded;
 use tercet_device::sync::AtomicU64;
 use tercet_device::sync::Ordering::{AcqRel, Acquire};
 
-use crate::{BufferManager, Result, thread_number};
+use crate::tiers::Tiers;
+use crate::{Result, thread_number};
 
 /// For the few changes that claim nothing, such as those to the catalog when a table is freed.
 const UNCLAIMED: u64 = 4;
@@ -48,14 +49,60 @@ impl Change {
 
 /// The slots that changes under way have claimed.
 #[derive(Default)]
-pub(crate) struct Claims {
+pub(crate) struct Space {
     total: CachePadded<AtomicU64>,
     /// A claim that has ended stays in `total`, and waits here for its thread's next change. Most
     /// changes so write no cache line that other threads read.
     idle: [CachePadded<AtomicU64>; LANES],
 }
 
-impl Claims {
+impl Space {
+    /// Claims slots for so many `pages`, and grows the files if they lack those.
+    #[inline]
+    pub(crate) fn reserve(&self, tiers: &Tiers, change: Change, pages: u64) -> Result<Claim<'_>> {
+        let mut claim = self.take(pages);
+        if !self.has_room(tiers, change, 0) {
+            claim.shrink_to(pages);
+            self.grow_for(tiers, change).inspect_err(|_| claim.shrink_to(0))?;
+        }
+        Ok(claim)
+    }
+
+    #[inline]
+    pub(crate) fn has_room(&self, tiers: &Tiers, change: Change, pages: u64) -> bool {
+        let (slots, ids) = self.needs(tiers, change);
+        slots + pages <= tiers.ssd.slots() && ids + pages <= tiers.map.capacity()
+    }
+
+    /// The SSD slots and the page ids that the files must have room for, for `change` to be allowed.
+    #[inline]
+    fn needs(&self, tiers: &Tiers, change: Change) -> (u64, u64) {
+        // A page is claimed, then dirty, then in a slot. Read in that order, none is missed.
+        let pages = tiers.map.pages_in_use();
+        let free = self.total.load(Acquire) + change.floor(pages);
+        // Recovery makes anew the pages that have gone to PMem, and may have to put them on SSD.
+        let unwritten = tiers.unwritten() as u64 + tiers.map.recent_on_pmem();
+        let slots = free + unwritten + tiers.map.slots_in_use();
+        // A freed page keeps its id until a checkpoint, and the map has a bit for each slot too.
+        (slots, slots.max(free + pages + tiers.map.backlog() as u64))
+    }
+
+    #[cold]
+    fn grow_for(&self, tiers: &Tiers, change: Change) -> Result<()> {
+        self.release_idle();
+        let (slots, ids) = self.needs(tiers, change);
+        tiers
+            .map
+            .reserve(ids.max(tiers.pmem.as_ref().map_or(0, |pmem| pmem.slots.len() as u64)))?;
+        tiers.ssd.grow_to(slots)
+    }
+
+    /// The slots that the page file must keep, if no step is under way.
+    pub(crate) fn slots_to_keep(&self, tiers: &Tiers) -> u64 {
+        self.release_idle();
+        self.needs(tiers, Change::Grow).0
+    }
+
     #[inline]
     fn take(&self, slots: u64) -> Claim<'_> {
         let lane = &*self.idle[thread_number() % LANES];
@@ -63,7 +110,7 @@ impl Claims {
         if idle < slots {
             self.total.fetch_add(slots - idle, AcqRel);
         }
-        Claim { claims: self, lane, slots: slots.max(idle) }
+        Claim { space: self, lane, slots: slots.max(idle) }
     }
 
     #[inline]
@@ -81,14 +128,14 @@ impl Claims {
 /// Free slots that no other change can count on. Keep it until the pages have been changed.
 #[must_use = "the slots are claimed only until this is dropped"]
 pub struct Claim<'a> {
-    claims: &'a Claims,
+    space: &'a Space,
     lane: &'a AtomicU64,
     slots: u64,
 }
 
 impl Claim<'_> {
     fn shrink_to(&mut self, slots: u64) {
-        self.claims.release(self.slots - slots);
+        self.space.release(self.slots - slots);
         self.slots = slots;
     }
 }
@@ -96,78 +143,6 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.claims.release(self.lane.swap(self.slots, AcqRel));
-    }
-}
-
-impl BufferManager {
-    /// Claims slots for a change that adds or alters at most so many `pages`, and grows the files
-    /// if they lack those.
-    ///
-    /// # Errors
-    /// If they cannot grow. A checkpoint may then make room, if [`has_changes`](Self::has_changes).
-    #[inline]
-    pub fn reserve(&self, change: Change, pages: u64) -> Result<Claim<'_>> {
-        let mut claim = self.claims.take(pages);
-        if !self.has_room(change, 0) {
-            claim.shrink_to(pages);
-            self.grow_for(change).inspect_err(|_| claim.shrink_to(0))?;
-        }
-        Ok(claim)
-    }
-
-    /// Whether [`reserve`](Self::reserve) would succeed without growing a file.
-    #[inline]
-    pub fn has_room(&self, change: Change, pages: u64) -> bool {
-        let (slots, ids) = self.needs(change);
-        slots + pages <= self.ssd.slots() && ids + pages <= self.map.capacity()
-    }
-
-    /// Whether [`reserve`](Self::reserve) would succeed. It may grow the files, but claims nothing.
-    #[inline]
-    pub fn can_reserve(&self, change: Change, pages: u64) -> bool {
-        self.has_room(change, pages) || self.reserve(change, pages).is_ok()
-    }
-
-    /// The bytes that the page file can still grow by; none if that is not known.
-    pub fn room_to_grow(&self) -> u64 {
-        self.ssd.file().room().unwrap_or(0)
-    }
-
-    /// Whether a checkpoint would write or free anything.
-    pub fn has_changes(&self) -> bool {
-        self.map.backlog() + self.unwritten() > 0
-    }
-
-    /// The SSD slots and the page ids that the files must have room for, for `change` to be allowed.
-    #[inline]
-    pub(crate) fn needs(&self, change: Change) -> (u64, u64) {
-        // A page is claimed, then dirty, then in a slot. Read in that order, none is missed.
-        let pages = self.map.pages_in_use();
-        let free = self.claims.total.load(Acquire) + change.floor(pages);
-        // Recovery makes anew the pages that have gone to PMem, and may have to put them on SSD.
-        let unwritten = self.unwritten() as u64 + self.map.recent_on_pmem();
-        let slots = free + unwritten + self.map.slots_in_use();
-        // A freed page keeps its id until a checkpoint, and the map has a bit for each slot too.
-        (slots, slots.max(free + pages + self.map.backlog() as u64))
-    }
-
-    #[inline]
-    fn unwritten(&self) -> usize {
-        self.dram.dirty_count() + self.pmem.as_ref().map_or(0, |pmem| pmem.slots.dirty_count())
-    }
-
-    #[cold]
-    fn grow_for(&self, change: Change) -> Result<()> {
-        self.claims.release_idle();
-        let (slots, ids) = self.needs(change);
-        self.map.reserve(ids.max(self.pmem.as_ref().map_or(0, |pmem| pmem.slots.len() as u64)))?;
-        self.ssd.grow_to(slots)
-    }
-
-    /// The slots that the page file must keep, if no step is under way.
-    pub(crate) fn slots_to_keep(&self) -> u64 {
-        self.claims.release_idle();
-        self.needs(Change::Grow).0
+        self.space.release(self.lane.swap(self.slots, AcqRel));
     }
 }

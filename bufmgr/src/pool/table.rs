@@ -7,9 +7,9 @@
 use dashmap::{DashMap, Entry};
 use rustc_hash::FxBuildHasher;
 
-use crate::PageId;
 use crate::ids::{FrameNumber, PmemSlot};
-use crate::tiers::dram::Frame;
+use crate::tiers::dram::{Dram, Frame, Hold};
+use crate::{Backoff, PageId};
 
 #[derive(Clone, Copy)]
 enum Residence {
@@ -86,6 +86,66 @@ impl PageTable {
         match slot {
             Some(slot) => drop(self.0.insert(id, Residence::Pmem(slot))),
             None => drop(self.0.remove(&id)),
+        }
+    }
+
+    /// Locks a page, without loading it, unless another thread has it.
+    pub(crate) fn try_lock<'a>(&'a self, dram: &'a Dram, id: PageId) -> Option<PageLock<'a>> {
+        match self.lookup(id) {
+            Lookup::Dram(number) => dram
+                .frame(number)
+                .try_hold()
+                .filter(|hold| hold.page() == Some(id))
+                .map(PageLock::Frame),
+            Lookup::Locked(entry) => Some(PageLock::Entry(entry)),
+            Lookup::Busy => None,
+        }
+    }
+
+    pub(crate) fn lock<'a>(&'a self, dram: &'a Dram, id: PageId) -> PageLock<'a> {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.try_lock(dram, id) {
+                Some(lock) => return lock,
+                None => backoff.wait(),
+            }
+        }
+    }
+
+    /// Hands back a frame after a write-back, unless that has left it unusable.
+    pub(crate) fn release<'a>(&self, dram: &Dram, hold: Hold<'a>) -> Option<Hold<'a>> {
+        if hold.is_mini() && hold.slot().is_none() {
+            self.discard(dram, hold);
+            return None;
+        }
+        Some(hold)
+    }
+
+    /// Frees a frame whose contents are not needed.
+    pub(crate) fn discard(&self, dram: &Dram, hold: Hold<'_>) {
+        dram.free(&[self.unlist(hold)]);
+    }
+
+    /// Takes the page out of its frame and of the page table. The frame must then be [freed](Dram::free).
+    pub(crate) fn unlist(&self, hold: Hold<'_>) -> FrameNumber {
+        // Readers must be turned away before the page can be loaded, and changed, elsewhere.
+        hold.exclude();
+        hold.page().inspect(|&id| self.set_slot(id, hold.slot()));
+        Dram::vacate(hold)
+    }
+}
+
+/// Sole control of a page, wherever it is.
+pub(crate) enum PageLock<'a> {
+    Frame(Hold<'a>),
+    Entry(EntryLock<'a>),
+}
+
+impl PageLock<'_> {
+    pub(crate) fn slot(&self) -> Option<PmemSlot> {
+        match self {
+            Self::Frame(hold) => hold.slot(),
+            Self::Entry(entry) => entry.slot,
         }
     }
 }

@@ -12,9 +12,9 @@ use std::sync::Arc;
 use tercet_device::{AtomicCell, File, FileSystem, LockKind, MapKind, Mapping, Open};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::header::Sector;
 use super::pmem_layout::BINDING;
-use crate::store::header::Sector;
-use crate::store::root::Root;
+use super::root::Root;
 use crate::{DatabaseId, Error, FileHeader, FileKind, PmemSpec, Result};
 
 /// The database that a file is opened for.

@@ -1,4 +1,6 @@
-//! Writing changed pages down, to PMem or SSD, without ever harming the current checkpoint.
+//! The three tiers, and the write-back that moves a changed page from DRAM to PMem or SSD.
+//!
+//! A write-back never harms the current checkpoint. The frames that it is given must be held.
 //!
 //! | the page's PMem slot | what happens |
 //! |---|---|
@@ -13,14 +15,21 @@ pub(crate) mod dram;
 pub(crate) mod pmem;
 pub(crate) mod ssd;
 
-use tercet_device::Region;
+use std::path::PathBuf;
+use std::sync::Arc;
 
+use tercet_device::sync::Mutex;
+use tercet_device::{Memory, Region};
+
+use self::dram::{Dram, Frame, Hold};
+use self::pmem::{Pmem, Role};
+use self::ssd::Ssd;
+use crate::counters::Tally;
+use crate::error::no_memory;
 use crate::ids::PmemSlot;
 use crate::lines::{Checksum, LineSet, line_of};
-use crate::store::map::{Home, Slot};
-use crate::tiers::dram::Hold;
-use crate::tiers::pmem::{Pmem, Role};
-use crate::{BufferManager, Counter, Epoch, PageId, Result};
+use crate::store::map::{Home, PageMap, Slot};
+use crate::{Counter, Epoch, Error, PAGE_SIZE, PageId, Result};
 
 /// The most dirty lines for which the µlog is preferred to copying the page. In the benchmark
 /// `write_back` the two cross below this for whole pages, and above it for partial ones.
@@ -43,9 +52,102 @@ pub(crate) struct Image<'a> {
     pub(crate) leaves: Option<PmemSlot>,
 }
 
-impl BufferManager {
+/// The tiers of one database. It knows where each page is stored, but not which frame holds it.
+pub(crate) struct Tiers {
+    pub(crate) dram: Dram,
+    pub(crate) pmem: Option<Pmem>,
+    pub(crate) ssd: Ssd,
+    pub(crate) map: PageMap,
+    pub(crate) counters: Arc<Tally>,
+    /// Whether PMem is written by the line, and not by the page.
+    by_lines: bool,
+    /// Where a mini page is put together when it must go to SSD.
+    scratch: Mutex<Memory>,
+    /// The database directory, for messages.
+    dir: PathBuf,
+}
+
+impl Tiers {
+    pub(crate) fn new(
+        dram: Dram,
+        pmem: Option<Pmem>,
+        ssd: Ssd,
+        map: PageMap,
+        counters: Arc<Tally>,
+        by_lines: bool,
+        dir: PathBuf,
+    ) -> Result<Self> {
+        let scratch = Mutex::new(Memory::new(PAGE_SIZE).map_err(no_memory)?);
+        Ok(Self { dram, pmem, ssd, map, counters, by_lines, scratch, dir })
+    }
+
+    #[cold]
+    pub(crate) fn damage(&self, id: PageId, problem: &str) -> Error {
+        Error::damaged(&self.dir, format!("in {id}, {problem}"))
+    }
+
+    /// The middle tier, if pages may be written to it.
+    pub(crate) fn writable_pmem(&self) -> Option<&Pmem> {
+        self.pmem.as_ref().filter(|pmem| !pmem.is_read_only)
+    }
+
+    /// The most frames that one thread should hold for one batch of I/O.
+    pub(crate) fn batch_size(&self) -> usize {
+        (self.dram.chunks() / 32).clamp(2, 32)
+    }
+
+    /// The pages whose changes have yet to be given a home.
+    #[inline]
+    pub(crate) fn unwritten(&self) -> usize {
+        self.dram.dirty_count() + self.pmem.as_ref().map_or(0, |pmem| pmem.slots.dirty_count())
+    }
+
+    pub(crate) fn slot_of(&self, frame: Frame<'_>) -> Option<(&Pmem, PmemSlot)> {
+        self.pmem.as_ref().zip(frame.slot())
+    }
+
+    /// The PMem file, if it has the slot that the page map names as the home of page `id`.
+    pub(crate) fn pmem_home(&self, id: PageId, slot: PmemSlot) -> Result<&Pmem> {
+        let pmem = self.pmem_with(id, slot)?;
+        match pmem.slots.role(slot) {
+            Role::Home(_) => Ok(pmem),
+            _ => Err(self.damage(id, "the page map names a PMem slot that is not in use")),
+        }
+    }
+
+    /// The PMem file, if it has the slot that some checkpoint names for page `id`.
+    pub(crate) fn pmem_with(&self, id: PageId, slot: PmemSlot) -> Result<&Pmem> {
+        (self.pmem.as_ref().filter(|pmem| pmem.has(slot)))
+            .ok_or_else(|| self.damage(id, "the page map names a PMem slot that does not exist"))
+    }
+
+    /// Loads the missing ones of `lines` into a held frame; false if a mini frame has no room.
+    pub(crate) fn load_lines(&self, frame: Frame<'_>, lines: LineSet) -> bool {
+        match self.slot_of(frame) {
+            Some((pmem, slot)) => pmem.load(slot, frame, lines.without(frame.resident_lines())),
+            None => true,
+        }
+    }
+
+    /// Frees slots that the page map has released.
+    pub(crate) fn free_pmem_slots(&self, slots: Vec<PmemSlot>) {
+        for slot in slots {
+            self.pmem.as_ref().filter(|pmem| pmem.has(slot)).inspect(|pmem| pmem.free(slot));
+        }
+    }
+
+    /// Records the end of a page that is being freed in `epoch`.
+    pub(crate) fn forget(&self, id: PageId, slot: Option<PmemSlot>, epoch: Epoch) -> Result<()> {
+        if let Some((pmem, slot)) = self.pmem.as_ref().zip(slot) {
+            self.clean_slot_before(pmem, id, slot, epoch)?;
+        }
+        self.rehome(id, Some(epoch), None, slot);
+        self.map.count_freed();
+        Ok(())
+    }
+
     /// Makes held frames clean, or as many as it can. A mini page that has to go to SSD loses the
-    /// slot that it leans on: whatever the outcome, the caller must [`release`](Self::release) all.
+    /// slot that it leans on: whatever the outcome, the caller must discard such a page.
     pub(crate) fn write_back(&self, holds: &[Hold<'_>], purpose: Purpose) -> Result<()> {
         let mut to_ssd = Vec::new();
         for (hold, id) in holds.iter().filter_map(|hold| Some((hold, hold.page()?))) {
@@ -94,7 +196,7 @@ impl BufferManager {
     }
 
     /// Records a page's new home, or its end, and frees or retires the PMem slot that it leaves.
-    pub(crate) fn rehome(
+    fn rehome(
         &self,
         id: PageId,
         epoch: Option<Epoch>,
@@ -132,7 +234,7 @@ impl BufferManager {
     }
 
     /// Saves a volatile slot's image for its checkpoint, before a later epoch changes or frees it.
-    pub(crate) fn clean_slot_before(
+    fn clean_slot_before(
         &self,
         pmem: &Pmem,
         id: PageId,
@@ -191,7 +293,7 @@ impl BufferManager {
                 .is_some());
         };
         self.clean_slot_before(pmem, id, slot, epoch)?;
-        let lines = if self.techniques.cache_lines { hold.dirty_lines() } else { LineSet::ALL };
+        let lines = if self.by_lines { hold.dirty_lines() } else { LineSet::ALL };
 
         let role = pmem.slots.role(slot);
         if matches!(role, Role::Home(since) if since < epoch) {

@@ -10,11 +10,13 @@ use std::sync::Arc;
 use tercet_device::{File, FileSystem, IoMode, Memory};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use crate::checkpoint::Checkpointer;
 use crate::error::no_memory;
 use crate::store::BackupDir;
 use crate::store::map::{Entry, Home, MapRoot, PageMap, Slot, Tier};
+use crate::tiers::Tiers;
 use crate::tiers::ssd::Ssd;
-use crate::{BufferManager, Counter, DatabaseId, Epoch, PAGE_SIZE, PageId, Result};
+use crate::{Counter, DatabaseId, Epoch, PAGE_SIZE, PageId, Result};
 
 /// The pages that are read together, and written together.
 const BATCH: usize = 64;
@@ -32,7 +34,8 @@ struct Listed {
 
 /// A backup under way. Unless it is [finished](Self::finish), dropping it removes what it has made.
 pub struct Backup<'a> {
-    manager: &'a BufferManager,
+    source: &'a Tiers,
+    checkpointer: &'a Checkpointer,
     target: BackupDir,
     list: Box<dyn File>,
     listed: usize,
@@ -41,17 +44,18 @@ pub struct Backup<'a> {
     root: MapRoot,
 }
 
-impl BufferManager {
-    /// Begins a backup to `dir`, which must be absent or empty. The caller then takes a checkpoint, and
-    /// [pins](Backup::pin) it before any other. Only one backup may be under way.
-    ///
-    /// # Errors
-    /// If the directory holds anything, is in use, or cannot be written.
-    pub fn begin_backup(&self, fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Backup<'_>> {
-        let io = if self.io_path().uring { IoMode::Auto } else { IoMode::Sync };
+impl<'a> Backup<'a> {
+    pub(crate) fn begin(
+        source: &'a Tiers,
+        checkpointer: &'a Checkpointer,
+        fs: Arc<dyn FileSystem>,
+        dir: &Path,
+    ) -> Result<Self> {
+        let io = if source.ssd.file().io_path().uring { IoMode::Auto } else { IoMode::Sync };
         let (target, pages, map) = BackupDir::create(fs, dir, io)?;
-        let backup = Backup {
-            manager: self,
+        let backup = Self {
+            source,
+            checkpointer,
             list: target.scratch_file()?,
             listed: 0,
             ssd: Ssd::new(pages)?,
@@ -59,17 +63,10 @@ impl BufferManager {
             root: MapRoot::default(),
             target,
         };
-        self.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(false));
+        source.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(false));
         Ok(backup)
     }
 
-    fn unpin_pmem(&self) {
-        self.free_pmem_slots(self.map.unpin_pmem());
-        self.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(true));
-    }
-}
-
-impl Backup<'_> {
     /// The id that the copy's other files must carry.
     pub fn database(&self) -> DatabaseId {
         self.target.database()
@@ -85,15 +82,15 @@ impl Backup<'_> {
     /// # Errors
     /// If the map cannot be read, or the list not be written.
     pub fn pin(&mut self) -> Result<()> {
-        let _no_checkpoint = self.manager.directory.lock();
+        let _no_checkpoint = self.checkpointer.hold_off();
         let mut batch = Vec::with_capacity(LISTED);
         let mut write = |batch: &mut Vec<Listed>| {
             self.list.write_at((self.listed * size_of::<Listed>()) as u64, batch.as_bytes())?;
             self.listed += batch.drain(..).len();
             Ok(())
         };
-        self.manager.map.for_each_home(|id, home| {
-            self.manager.map.pin(home.slot);
+        self.source.map.for_each_home(|id, home| {
+            self.source.map.pin(home.slot);
             batch.push(Listed { id: id.get().into(), home: Entry::new(Some(home)) });
             if batch.len() == LISTED { write(&mut batch) } else { Ok(()) }
         })?;
@@ -123,13 +120,18 @@ impl Backup<'_> {
                 self.root = folded.root;
                 self.map.advance(folded);
             }
-            self.manager.unpin_pmem();
+            self.unpin_pmem();
         }
         Ok(self.ssd.file().sync()?)
     }
 
+    fn unpin_pmem(&self) {
+        self.source.free_pmem_slots(self.source.map.unpin_pmem());
+        self.source.pmem.as_ref().inspect(|pmem| pmem.allow_micro_log(true));
+    }
+
     fn copy_pages(&self, pages: &[(PageId, Home)], buffer: &Memory) -> Result<()> {
-        let source = self.manager;
+        let source = self.source;
         let images = || {
             let image = |index| buffer.region().slice(index * PAGE_SIZE, PAGE_SIZE);
             pages.iter().zip(0..).map(move |(&(id, home), index)| (id, home, image(index)))
@@ -155,7 +157,7 @@ impl Backup<'_> {
             writes.push((slot, image));
         }
         self.ssd.write(&writes)?;
-        source.count(Counter::PagesBackedUp, pages.len() as u64);
+        source.counters.add(Counter::PagesBackedUp, pages.len() as u64);
         Ok(())
     }
 
@@ -170,7 +172,7 @@ impl Backup<'_> {
 
 impl Drop for Backup<'_> {
     fn drop(&mut self) {
-        self.manager.unpin_pmem();
-        self.manager.map.unpin_ssd();
+        self.unpin_pmem();
+        self.source.map.unpin_ssd();
     }
 }

@@ -3,8 +3,12 @@
 //! Write-backs take the lowest free slot. So a page is moved down simply by making it dirty, and after
 //! a checkpoint the end of the file is free and can be cut off.
 
-use crate::store::map::Slot;
-use crate::{Access, BufferManager, Change, Error, PageId, Result};
+use crate::checkpoint::Checkpointer;
+use crate::pool::Pool;
+use crate::pool::space::Space;
+use crate::store::map::{PageMap, Slot};
+use crate::tiers::Tiers;
+use crate::{Access, Change, Error, PageId, Result, Step};
 
 /// The pages that one step moves.
 const BATCH: usize = 16;
@@ -20,60 +24,46 @@ pub struct Packing {
     ids: std::ops::Range<u64>,
 }
 
-impl BufferManager {
-    /// Begins to move the current checkpoint's pages to the start of the page file.
-    ///
-    /// # Errors
-    /// If the page map cannot be read.
-    pub fn begin_packing(&self) -> Result<Packing> {
-        let (_no_checkpoint, mut last_id) = (self.directory.lock(), 0);
-        self.map.for_each_home(|id, _| {
+impl Packing {
+    pub(crate) fn begin(map: &PageMap, checkpointer: &Checkpointer) -> Result<Self> {
+        let (_no_checkpoint, mut last_id) = (checkpointer.hold_off(), 0);
+        map.for_each_home(|id, _| {
             last_id = id.get();
             Ok(())
         })?;
-        Ok(Packing { last_slot: self.map.slots_in_use(), ids: 0..u64::from(last_id) + 1 })
+        Ok(Self { last_slot: map.slots_in_use(), ids: 0..u64::from(last_id) + 1 })
     }
 
-    /// Has some pages moved by the next checkpoint at the latest, and tells whether more are left.
-    ///
-    /// # Errors
-    /// If a page cannot be read, or the disk is full. The call can be repeated.
-    pub fn pack(&self, packing: &mut Packing) -> Result<bool> {
+    /// Makes some of the pages dirty that lie too far up, and tells whether more are left.
+    pub(crate) fn advance(&mut self, pool: &Pool) -> Result<bool> {
         let mut misplaced = Vec::new();
-        for id in packing.ids.clone().take(STRETCH).filter_map(|id| PageId::new(id as u32)) {
+        for id in self.ids.clone().take(STRETCH).filter_map(|id| PageId::new(id as u32)) {
             // The page may move meanwhile, and is then looked at in vain or left where it went.
-            if let Some(Slot::Ssd(slot)) = self.map.home(id)?.map(|home| home.slot)
-                && u64::from(slot.0) > packing.last_slot
+            if let Some(Slot::Ssd(slot)) = pool.tiers.map.home(id)?.map(|home| home.slot)
+                && u64::from(slot.0) > self.last_slot
             {
                 misplaced.push(id);
             }
         }
-        for ids in misplaced.chunks(BATCH.min(self.batch_size())) {
-            self.load_many(ids, Access::Scan)?;
-            let step = self.step()?;
-            let _claim = self.reserve(Change::Reclaim, ids.len() as u64)?;
+        for ids in misplaced.chunks(BATCH.min(pool.tiers.batch_size())) {
+            pool.loader().load_many(ids, Access::Scan)?;
+            let step = Step::begin(pool)?;
+            let _claim = pool.space.reserve(&pool.tiers, Change::Reclaim, ids.len() as u64)?;
             for &id in ids {
                 match step.write(id) {
                     // It has been freed.
-                    Err(Error::Damaged { .. }) if self.map.home(id)?.is_none() => {}
+                    Err(Error::Damaged { .. }) if pool.tiers.map.home(id)?.is_none() => {}
                     outcome => drop(outcome?),
                 }
             }
         }
-        packing.ids.start += STRETCH as u64;
-        Ok(!packing.ids.is_empty())
+        self.ids.start += STRETCH as u64;
+        Ok(!self.ids.is_empty())
     }
+}
 
-    /// Cuts the free slots off the end of the page file, but for those that dirty pages will need and
-    /// those that deleting needs on a full disk. No backup may be under way.
-    ///
-    /// # Errors
-    /// If the page map cannot be read, or the file not be cut.
-    pub fn trim(&self) -> Result<()> {
-        self.pause(|| {
-            self.check_running()?;
-            let reserved = self.slots_to_keep();
-            self.map.with_last_slot(self.ssd.slots(), |last| self.ssd.shrink_to(last.max(reserved)))
-        })
-    }
+/// Cuts off the free slots that need not be kept. No step and no checkpoint may be under way.
+pub(crate) fn trim(tiers: &Tiers, space: &Space) -> Result<()> {
+    let reserved = space.slots_to_keep(tiers);
+    tiers.map.with_last_slot(tiers.ssd.slots(), |last| tiers.ssd.shrink_to(last.max(reserved)))
 }

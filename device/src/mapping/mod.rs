@@ -15,7 +15,8 @@ use crate::{LINE_SIZE, Region, Result};
 /// How stores to a mapping become durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapKind {
-    /// By [`File::sync`](crate::File::sync). An access that the file cannot back raises no signal; see [`Mapping::check`].
+    /// By [`File::sync`](crate::File::sync). An access that the file cannot back raises no signal;
+    /// see [`Mapping::check`].
     PageCache,
     /// By a flush and a fence, on a mapping that accepts `MAP_SYNC`.
     Dax,

@@ -18,8 +18,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::lines::{LineSet, lines_of};
 use crate::page::Reference;
+use crate::pool::Pool;
 use crate::tiers::dram::{Frame, Version};
-use crate::{BufferManager, Error, PAGE_SIZE, PageId, References};
+use crate::{Error, PAGE_SIZE, PageId, References};
 pub use read::{Bookmark, Cached, ReadGuard};
 pub use step::Step;
 pub use write::WriteGuard;
@@ -33,7 +34,7 @@ enum Trouble {
 
 /// The reading side of both guards.
 pub struct Page<'a> {
-    manager: &'a BufferManager,
+    pool: &'a Pool,
     frame: Frame<'a>,
     id: PageId,
     /// The whole page if all of it is resident, and else empty: one comparison both checks the
@@ -46,14 +47,9 @@ pub struct Page<'a> {
 
 impl<'a> Page<'a> {
     #[inline(always)]
-    fn new(
-        manager: &'a BufferManager,
-        frame: Frame<'a>,
-        id: PageId,
-        version: Option<Version>,
-    ) -> Self {
+    fn new(pool: &'a Pool, frame: Frame<'a>, id: PageId, version: Option<Version>) -> Self {
         let direct = if frame.is_whole() { frame.data() } else { Region::EMPTY };
-        Self { manager, frame, id, direct, version, trouble: Cell::new(None) }
+        Self { pool, frame, id, direct, version, trouble: Cell::new(None) }
     }
 
     /// The page's id.
@@ -128,7 +124,7 @@ impl<'a> Page<'a> {
     /// before it has validated, and calls [`ReadGuard::reject`] instead.
     #[cold]
     pub fn damage(&self, problem: &str) -> Error {
-        self.manager.damage(self.id, problem)
+        self.pool.tiers.damage(self.id, problem)
     }
 
     fn out_of_bounds(&self) -> Error {
@@ -199,7 +195,7 @@ impl<'a> Page<'a> {
             },
             None => None,
         };
-        let loaded = self.manager.load_lines(self.frame, LineSet::covering(offset, len));
+        let loaded = self.pool.tiers.load_lines(self.frame, LineSet::covering(offset, len));
         if !loaded {
             self.trouble.set(Some(Trouble::MiniPageFull));
         }

@@ -3,16 +3,12 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use zerocopy::{FromBytes, IntoBytes};
-
 use super::{Page, Trouble, WriteGuard};
 use crate::ids::FrameNumber;
 use crate::page::Reference;
+use crate::pool::Pool;
 use crate::tiers::dram::{Frame, Hold, Version};
-use crate::{
-    Access, Anchor, Attempt, BufferManager, Counter, Interrupt, PageId, References, Result, Step,
-    retry,
-};
+use crate::{Access, Anchor, Attempt, Counter, Interrupt, PageId, References, Result, Step};
 
 /// An optimistic view of a page. It holds nothing and writes nothing: the page may change or leave
 /// DRAM at any moment, and what was read is garbage unless [`validate`](Self::validate) then succeeds.
@@ -43,116 +39,51 @@ impl Bookmark {
     }
 }
 
-impl BufferManager {
-    /// Starts to read the page of `bookmark`, if it is still in the same frame and swizzling is on.
+impl<'a> ReadGuard<'a> {
     #[inline(always)]
-    pub fn reopen(&self, bookmark: &Bookmark, access: Access) -> Option<ReadGuard<'_>> {
-        let reference = Reference(bookmark.0.load(Relaxed));
-        self.read_swizzled(
-            reference.page().filter(|_| self.techniques.swizzling)?,
-            reference.frame(),
-            access,
-        )
-    }
-
-    /// Starts to read the page that `anchor` refers to.
-    ///
-    /// # Errors
-    /// If the page cannot be loaded, or does not exist.
-    #[inline(always)]
-    pub fn read(&self, anchor: &Anchor, access: Access) -> Result<ReadGuard<'_>> {
-        match self.read_swizzled(anchor.page(), anchor.frame(), access) {
-            Some(guard) => Ok(guard),
-            None => self.read_and_swizzle(anchor, access),
-        }
-    }
-
-    /// Like [`read`](Self::read), but gives none where it would read from SSD.
-    ///
-    /// # Errors
-    /// As [`read`](Self::read).
-    #[inline(always)]
-    pub fn read_cached(&self, anchor: &Anchor, access: Access) -> Result<Option<ReadGuard<'_>>> {
-        match self.read_swizzled(anchor.page(), anchor.frame(), access) {
-            None if self.is_cached(anchor.page()) => {
-                self.read_and_swizzle(anchor, access).map(Some)
-            }
-            guard => Ok(guard),
-        }
-    }
-
-    #[inline(never)]
-    fn read_and_swizzle(&self, anchor: &Anchor, access: Access) -> Result<ReadGuard<'_>> {
-        let guard = self.read_by_id(anchor.page(), access)?;
-        if self.techniques.swizzling {
-            anchor.swizzle(guard.page.frame.number());
-        }
-        Ok(guard)
-    }
-
-    /// Starts to read a page that the caller knows cannot be freed meanwhile.
-    ///
-    /// # Errors
-    /// If the page cannot be loaded, or does not exist.
-    #[inline(never)]
-    pub fn read_by_id(&self, id: PageId, access: Access) -> Result<ReadGuard<'_>> {
-        let (frame, version) = self.fix(id, access)?;
-        Ok(ReadGuard::new(self, frame, id, version))
-    }
-
-    /// A copy of the value at `offset` of a page that the caller knows cannot be freed meanwhile.
-    ///
-    /// # Errors
-    /// As [`read_by_id`](Self::read_by_id), and if the value is not inside the page.
-    pub fn get<T: FromBytes + IntoBytes>(
-        &self,
-        id: PageId,
-        offset: usize,
-        access: Access,
-    ) -> Result<T> {
-        retry(|| {
-            let page = self.read_by_id(id, access)?;
-            let value = page.get(offset);
-            page.validate().map(|()| value)
-        })
-    }
-
-    /// Asks the CPU for the latch of the page that `anchor` refers to, and for its lines at `offsets`. It
-    /// waits for none, and does nothing unless the anchor is swizzled.
-    #[inline(always)]
-    pub fn prefetch(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
-        self.dram.prefetch(anchor.frame(), offsets);
-    }
-
-    /// Like [`prefetch`](Self::prefetch), for lines that are about to be written.
-    #[inline(always)]
-    pub fn prefetch_to_write(&self, anchor: &Anchor, offsets: impl IntoIterator<Item = usize>) {
-        self.dram.prefetch_to_write(anchor.frame(), offsets);
+    fn new(pool: &'a Pool, frame: Frame<'a>, id: PageId, version: Version) -> Self {
+        Self { page: Page::new(pool, frame, id, Some(version)), version }
     }
 
     /// It waits for no writer: the reference may be garbage, and name a page that this thread has latched.
     #[inline(always)]
-    fn read_swizzled(
-        &self,
+    pub(crate) fn swizzled(
+        pool: &'a Pool,
         id: PageId,
         frame: FrameNumber,
         access: Access,
-    ) -> Option<ReadGuard<'_>> {
-        let frame = self.dram.frame_numbered(frame)?;
+    ) -> Option<Self> {
+        let frame = pool.tiers.dram.frame_numbered(frame)?;
         let version = frame.version_now(id)?;
         if !frame.suits(access) {
             return None;
         }
         frame.touch(access);
-        self.counters.add(Counter::SwizzledHits, 1);
-        Some(ReadGuard::new(self, frame, id, version))
+        pool.tiers.counters.add(Counter::SwizzledHits, 1);
+        Some(Self::new(pool, frame, id, version))
     }
-}
 
-impl<'a> ReadGuard<'a> {
+    #[inline(never)]
+    pub(crate) fn by_id(pool: &'a Pool, id: PageId, access: Access) -> Result<Self> {
+        let (frame, version) = pool.fix(id, access)?;
+        Ok(Self::new(pool, frame, id, version))
+    }
+
+    /// Finds the page by its id, and swizzles the anchor.
+    #[inline(never)]
+    pub(crate) fn by_anchor(pool: &'a Pool, anchor: &Anchor, access: Access) -> Result<Self> {
+        let guard = Self::by_id(pool, anchor.page(), access)?;
+        if pool.techniques.swizzling {
+            anchor.swizzle(guard.page.frame.number());
+        }
+        Ok(guard)
+    }
+
     #[inline(always)]
-    fn new(manager: &'a BufferManager, frame: Frame<'a>, id: PageId, version: Version) -> Self {
-        Self { page: Page::new(manager, frame, id, Some(version)), version }
+    pub(crate) fn reopen(pool: &'a Pool, bookmark: &Bookmark, access: Access) -> Option<Self> {
+        let reference = Reference(bookmark.0.load(Relaxed));
+        let id = reference.page().filter(|_| pool.techniques.swizzling)?;
+        Self::swizzled(pool, id, reference.frame(), access)
     }
 
     /// Confirms that everything read so far was the page's real content.
@@ -169,11 +100,11 @@ impl<'a> ReadGuard<'a> {
 
     #[cold]
     fn interruption(&self) -> Interrupt {
-        let Page { manager, frame, .. } = self.page;
+        let Page { pool, frame, .. } = self.page;
         match self.page.trouble.get() {
             Some(Trouble::OutOfBounds) if frame.is_at(self.version) => self.out_of_bounds().into(),
             Some(Trouble::MiniPageFull) => {
-                let promoted = frame.hold_at(self.version).map(|mini| manager.promote(mini));
+                let promoted = frame.hold_at(self.version).map(|mini| pool.loader().promote(mini));
                 promoted.and_then(Result::err).map_or(Interrupt::Restart, Interrupt::from)
             }
             _ => Interrupt::Restart,
@@ -201,7 +132,7 @@ impl<'a> ReadGuard<'a> {
     }
 
     /// Like [`follow`](Self::follow), but gives the child's id instead where it would read from
-    /// SSD, for the caller to [load](BufferManager::load_many) with others.
+    /// SSD, for the caller to [load](crate::BufferManager::load_many) with others.
     ///
     /// # Errors
     /// As [`follow`](Self::follow).
@@ -240,7 +171,7 @@ impl<'a> ReadGuard<'a> {
     #[inline(always)]
     fn swizzled_child(&self, references: References, index: usize, access: Access) -> Option<Self> {
         let reference = Reference(self.get(references.offset_of(index)));
-        self.page.manager.read_swizzled(reference.page()?, reference.frame(), access)
+        Self::swizzled(self.page.pool, reference.page()?, reference.frame(), access)
     }
 
     #[inline(never)]
@@ -250,7 +181,7 @@ impl<'a> ReadGuard<'a> {
         index: usize,
         access: Access,
     ) -> Attempt<Cached<Self>> {
-        match self.child(references, index).filter(|&id| !self.page.manager.is_cached(id)) {
+        match self.child(references, index).filter(|&id| !self.page.pool.table.contains(id)) {
             Some(id) => self.validate().map(|()| Err(id)),
             None => self.follow_and_swizzle(references, index, access).map(Ok),
         }
@@ -266,7 +197,7 @@ impl<'a> ReadGuard<'a> {
         offsets: impl IntoIterator<Item = usize>,
     ) {
         if let Some(bytes) = self.page.direct.get(references.offset_of(index), References::WIDTH) {
-            self.page.manager.dram.prefetch(Reference(bytes.load(0)).frame(), offsets);
+            self.page.pool.tiers.dram.prefetch(Reference(bytes.load(0)).frame(), offsets);
         }
     }
 
@@ -276,7 +207,7 @@ impl<'a> ReadGuard<'a> {
     /// As [`validate`](Self::validate); also if the page cannot be loaded.
     pub fn visit(&self, id: PageId, access: Access) -> Attempt<Self> {
         self.validate()?;
-        let child = self.page.manager.read_by_id(id, access);
+        let child = Self::by_id(self.page.pool, id, access);
         // A child that was freed meanwhile fails to load, which is no error if this page changed.
         self.validate()?;
         Ok(child?)
@@ -293,7 +224,7 @@ impl<'a> ReadGuard<'a> {
             return Err(self.reject("a reference that must name a page is empty"));
         };
         let child = self.visit(id, access)?;
-        if self.page.manager.techniques.swizzling
+        if self.page.pool.techniques.swizzling
             && !self.page.direct.is_empty()
             && let Some(parent) = self.page.frame.try_hold_at(self.version)
         {
@@ -311,7 +242,7 @@ impl<'a> ReadGuard<'a> {
     pub fn upgrade(self, step: &'a Step<'a>) -> Attempt<WriteGuard<'a>> {
         let mut hold = self.hold()?;
         if hold.is_mini() {
-            hold = self.page.manager.promote(hold)?;
+            hold = self.page.pool.loader().promote(hold)?;
         }
         Ok(WriteGuard::new(step, step.begin_change(hold)?, self.page.id))
     }

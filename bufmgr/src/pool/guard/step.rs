@@ -2,16 +2,19 @@
 
 use std::cell::Cell;
 
-use crate::ids::PmemSlot;
+use crate::pool::Pool;
 use crate::pool::gate::Pass;
-use crate::pool::page_lock::PageLock;
+use crate::pool::table::PageLock;
+use crate::tiers::Purpose;
 use crate::tiers::dram::{Hold, Size};
-use crate::{Access, Attempt, BufferManager, Epoch, Error, PageId, Result, WriteGuard, retry};
+use crate::{
+    Access, Attempt, Epoch, Error, Interrupt, PageId, ReadGuard, Result, WriteGuard, retry,
+};
 
 /// A group of changes that any checkpoint holds whole or not at all. A checkpoint's cut waits for
 /// it, and other writers for the cut, so it should be short.
 pub struct Step<'a> {
-    pub(crate) manager: &'a BufferManager,
+    pub(super) pool: &'a Pool,
     pass: Pass<'a>,
     /// A destructor that writes while its thread unwinds has interrupted nothing.
     began_while_panicking: bool,
@@ -19,42 +22,19 @@ pub struct Step<'a> {
     overrun: Cell<Option<PageId>>,
 }
 
-impl BufferManager {
-    /// Begins a step, after any cut that is under way.
-    ///
-    /// # Errors
-    /// If writing has [stopped](Self::stop).
+impl<'a> Step<'a> {
     #[inline]
-    pub fn step(&self) -> Result<Step<'_>> {
-        let pass = self.gate.enter();
-        self.check_running()?;
-        Ok(Step {
-            manager: self,
+    pub(crate) fn begin(pool: &'a Pool) -> Result<Self> {
+        let pass = pool.gate.enter();
+        pool.stop.check()?;
+        Ok(Self {
+            pool,
             pass,
             began_while_panicking: std::thread::panicking(),
             overrun: Cell::new(None),
         })
     }
 
-    /// Frees a page whose frame is latched for a change.
-    pub(crate) fn free_held(&self, id: PageId, hold: Hold<'_>) -> Result<()> {
-        self.forget(id, hold.slot(), self.gate.epoch())?;
-        hold.set_slot(None);
-        self.discard(hold);
-        Ok(())
-    }
-
-    fn forget(&self, id: PageId, slot: Option<PmemSlot>, epoch: Epoch) -> Result<()> {
-        if let Some((pmem, slot)) = self.pmem.as_ref().zip(slot) {
-            self.clean_slot_before(pmem, id, slot, epoch)?;
-        }
-        self.rehome(id, Some(epoch), None, slot);
-        self.map.count_freed();
-        Ok(())
-    }
-}
-
-impl<'a> Step<'a> {
     /// The epoch whose checkpoint will be the first to hold this step.
     #[inline]
     pub fn epoch(&self) -> Epoch {
@@ -62,20 +42,20 @@ impl<'a> Step<'a> {
     }
 
     /// Confirms that no write of this step lay outside its page. One that did has left a change half
-    /// done, and has [stopped](BufferManager::stop) all writing, so no checkpoint will hold that.
+    /// done, and has [stopped](crate::BufferManager::stop) all writing, so no checkpoint will hold that.
     ///
     /// # Errors
     /// Damage, if one did.
     #[inline]
     pub fn verify(&self) -> Result<()> {
-        let damage = |id| Err(self.manager.damage(id, "a write reaches outside the page"));
+        let damage = |id| Err(self.pool.tiers.damage(id, "a write reaches outside the page"));
         self.overrun.get().map_or(Ok(()), damage)
     }
 
     #[cold]
-    pub(crate) fn note_overrun(&self, id: PageId) {
+    pub(super) fn note_overrun(&self, id: PageId) {
         self.overrun.set(Some(id));
-        let _ = self.manager.stop_on_error(self.verify());
+        let _ = self.pool.stop.set_on_error(self.verify());
     }
 
     /// Allocates a page of zeros.
@@ -83,32 +63,26 @@ impl<'a> Step<'a> {
     /// # Errors
     /// If no frame can be freed, or the page map cannot be read.
     pub fn allocate(&self) -> Result<WriteGuard<'_>> {
-        let manager = self.manager;
-        let hold = manager.take_frame(Size::Full)?;
+        let Pool { tiers, table, stop, .. } = self.pool;
+        let hold = self.pool.eviction().take_frame(Size::Full)?;
         // The frames that a failed SSD leaves are for reads.
-        let entry =
-            manager.check_running().and_then(|()| manager.map.take_id()).and_then(
-                |id| match manager.lock_page(id) {
-                    PageLock::Entry(entry) => Ok(entry),
-                    PageLock::Frame(_) => {
-                        Err(manager
-                            .damage(id, "the page is in use, yet the page map has it as free"))
-                    }
-                },
-            );
+        let entry = stop.check().and_then(|()| tiers.map.take_id()).and_then(|id| {
+            match table.lock(&tiers.dram, id) {
+                PageLock::Entry(entry) => Ok(entry),
+                PageLock::Frame(_) => {
+                    Err(tiers.damage(id, "the page is in use, yet the page map has it as free"))
+                }
+            }
+        });
         let mut entry = match entry {
             Ok(entry) => entry,
             Err(error) => {
-                manager.dram.give_back(hold);
+                tiers.dram.give_back(hold);
                 return Err(error);
             }
         };
         // A slot may still bear the label of an earlier page with this id.
-        manager
-            .pmem
-            .as_ref()
-            .zip(entry.slot.take())
-            .inspect(|(pmem, slot)| pmem.free_if_copy(*slot));
+        tiers.pmem.as_ref().zip(entry.slot.take()).inspect(|(pmem, slot)| pmem.free_if_copy(*slot));
 
         let id = entry.id;
         hold.assign(id, None);
@@ -123,7 +97,7 @@ impl<'a> Step<'a> {
     /// # Errors
     /// If the page cannot be loaded, or does not exist.
     pub fn write(&self, id: PageId) -> Result<WriteGuard<'_>> {
-        retry(|| self.manager.read_by_id(id, Access::Lines)?.upgrade(self))
+        retry(|| ReadGuard::by_id(self.pool, id, Access::Lines)?.upgrade(self))
     }
 
     /// Frees a page without loading it. Whatever referred to it must have been changed.
@@ -131,36 +105,60 @@ impl<'a> Step<'a> {
     /// # Errors
     /// If the page does not exist, or an image that the checkpoint needs cannot be written.
     pub fn free(&self, id: PageId) -> Result<()> {
-        let manager = self.manager;
-        retry(|| match manager.lock_page(id) {
-            PageLock::Frame(hold) => Ok(manager.free_held(id, self.begin_change(hold)?)?),
+        let Pool { tiers, table, .. } = self.pool;
+        retry(|| match table.lock(&tiers.dram, id) {
+            PageLock::Frame(hold) => Ok(self.free_held(id, self.begin_change(hold)?)?),
             PageLock::Entry(mut entry) => {
-                let is_verified = manager
+                let is_verified = tiers
                     .pmem
                     .as_ref()
                     .zip(entry.slot)
                     .is_some_and(|(pmem, slot)| pmem.slots.is_verified(slot));
-                if !is_verified && manager.map.home(id)?.is_none() {
-                    return Err(manager
+                if !is_verified && tiers.map.home(id)?.is_none() {
+                    return Err(tiers
                         .damage(id, "there is no such page, yet it is being freed")
                         .into());
                 }
-                manager.forget(id, entry.slot, self.pass.epoch)?;
+                tiers.forget(id, entry.slot, self.pass.epoch)?;
                 entry.slot = None;
                 Ok(())
             }
         })
     }
 
+    /// Frees a page whose frame is latched for a change.
+    pub(super) fn free_held(&self, id: PageId, hold: Hold<'_>) -> Result<()> {
+        let Pool { tiers, table, gate, .. } = self.pool;
+        tiers.forget(id, hold.slot(), gate.epoch())?;
+        hold.set_slot(None);
+        table.discard(&tiers.dram, hold);
+        Ok(())
+    }
+
     /// Turns a hold exclusive, once the image that the checkpoint in flight needs is safe.
     #[inline]
-    pub(crate) fn begin_change<'h>(&self, mut hold: Hold<'h>) -> Attempt<Hold<'h>> {
+    pub(super) fn begin_change<'h>(&self, mut hold: Hold<'h>) -> Attempt<Hold<'h>> {
         if let Some(sealed) = hold.dirty_in().filter(|&epoch| epoch != self.pass.epoch) {
-            hold = self.manager.save_for_checkpoint(hold, sealed)?;
+            hold = self.save_for_checkpoint(hold, sealed)?;
         }
         hold.set_dirty_in(Some(self.pass.epoch));
         hold.exclude();
         Ok(hold)
+    }
+
+    /// Saves the changes that a frame has from the sealed epoch `epoch`. The caller then marks the
+    /// frame dirty in the open epoch, even if it changes nothing: the frame is the only place where
+    /// a set-aside image can be read.
+    #[cold]
+    fn save_for_checkpoint<'h>(&self, hold: Hold<'h>, epoch: Epoch) -> Attempt<Hold<'h>> {
+        let Pool { tiers, table, set_aside, evictor, .. } = self.pool;
+        if set_aside.copy(tiers, &hold, epoch, || evictor.wake_if_short(&tiers.dram)) {
+            return Ok(hold);
+        }
+        let outcome = tiers.write_back(std::slice::from_ref(&hold), Purpose::Checkpoint);
+        let hold = table.release(&tiers.dram, hold);
+        outcome?;
+        hold.ok_or(Interrupt::Restart)
     }
 }
 
@@ -168,7 +166,7 @@ impl Drop for Step<'_> {
     #[inline]
     fn drop(&mut self) {
         if std::thread::panicking() && !self.began_while_panicking {
-            self.manager.stop(&Error::Panicked);
+            self.pool.stop.set(&Error::Panicked);
         }
     }
 }

@@ -22,8 +22,8 @@ pub struct WriteGuard<'a> {
 
 impl<'a> WriteGuard<'a> {
     #[inline]
-    pub(crate) fn new(step: &'a Step<'a>, hold: Hold<'a>, id: PageId) -> Self {
-        Self { page: Page::new(step.manager, *hold, id, None), hold, step }
+    pub(super) fn new(step: &'a Step<'a>, hold: Hold<'a>, id: PageId) -> Self {
+        Self { page: Page::new(step.pool, *hold, id, None), hold, step }
     }
 
     /// Stores `value` at `offset`, which need not be aligned.
@@ -90,7 +90,7 @@ impl<'a> WriteGuard<'a> {
     /// # Errors
     /// If an image that the checkpoint needs cannot be written.
     pub fn free(self) -> Result<()> {
-        self.page.manager.free_held(self.page.id, self.hold)
+        self.step.free_held(self.page.id, self.hold)
     }
 
     #[inline(always)]

@@ -14,6 +14,7 @@ mod shadow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 use tercet_device::File;
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, RwLock};
@@ -300,6 +301,17 @@ impl PageMap {
             }
         });
         outcome
+    }
+
+    /// Checks the map on SSD, and gives the pages that have a home. No checkpoint may be in flight.
+    pub(crate) fn audit(&self, report: &mut dyn FnMut(Error)) -> RoaringBitmap {
+        let root = *self.current.read();
+        let mut ids = audit::audit(&self.array, root, report);
+        let recent = self.recent.lock();
+        for (id, home) in recent.sealed.iter().chain(&recent.open) {
+            _ = if home.is_some() { ids.insert(id.get()) } else { ids.remove(id.get()) };
+        }
+        ids
     }
 
     /// Frees a slot that no checkpoint names.

@@ -18,7 +18,6 @@ pub(crate) use self::slots::{Role, Slots};
 use crate::counters::Tally;
 use crate::ids::PmemSlot;
 use crate::lines::{Checksum, LineSet, line_of};
-use crate::pool::table::PageTable;
 use crate::store::map::PageMap;
 use crate::store::pmem_file::PmemFile;
 use crate::store::pmem_layout::LABEL_SIZE;
@@ -70,20 +69,25 @@ impl Pmem {
         });
     }
 
-    /// Gives every slot its role, and enters the pages that the labels name into `table`.
-    pub(crate) fn warm_up(&self, map: &PageMap, table: &PageTable) -> Result<()> {
+    /// Gives every slot its role, and has each page that a label names entered in the page table.
+    pub(crate) fn warm_up(
+        &self,
+        map: &PageMap,
+        is_entered: impl Fn(PageId) -> bool,
+        enter: impl Fn(PageId, PmemSlot),
+    ) -> Result<()> {
         map.pmem_slots(self.slots.len() as u32, |slot, named| {
             if named {
                 self.slots.set_role(slot, Role::Home(Epoch(0)));
-                self.label(slot).inspect(|&id| table.set_slot(id, Some(slot)));
+                self.label(slot).inspect(|&id| enter(id, slot));
             }
         })?;
         for slot in self.slots.all().rev().filter(|&slot| self.slots.role(slot) == Role::Free) {
-            match self.label(slot).filter(|&id| !table.contains(id)) {
+            match self.label(slot).filter(|&id| !is_entered(id)) {
                 Some(id) => {
                     self.slots.set_role(slot, Role::Copy);
                     self.slots.set_inherited(slot, true);
-                    table.set_slot(id, Some(slot));
+                    enter(id, slot);
                 }
                 None => self.slots.give_back(slot),
             }
