@@ -11,7 +11,9 @@ impl BTree {
     pub(crate) fn prefetch_paths(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         // A lone key has nothing to overlap with.
         for keys in keys.chunks(MAX_BATCH).filter(|keys| keys.len() > 1) {
-            for Lane { node, slots, .. } in self.approach(keys)?.iter().filter(|_| for_writing) {
+            for Lane { node, slots, .. } in
+                self.descend_together(keys)?.iter().filter(|_| for_writing)
+            {
                 node.page.prefetch(node.header.heap().start - 1);
                 node.prefetch(Slot::at(slots.start)..Slot::at(node.header.count() + 1));
             }
@@ -20,7 +22,7 @@ impl BTree {
     }
 
     pub(crate) fn answer(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
-        let mut lanes = self.approach(keys)?;
+        let mut lanes = self.descend_together(keys)?;
         advance(&mut lanes, |Lane { key, node, slots, record, .. }| {
             let found = node.search_among(node.probe(key), slots.clone());
             *record = found.ok().map(|index| node.record(index)).transpose()?;
@@ -41,7 +43,7 @@ impl BTree {
     }
 
     /// Takes a lane for each key to its leaf, and asks the CPU for the first record that it can be.
-    fn approach<'k>(&self, keys: &[&'k [u8]]) -> Result<Vec<Lane<'_, 'k>>> {
+    fn descend_together<'k>(&self, keys: &[&'k [u8]]) -> Result<Vec<Lane<'_, 'k>>> {
         let mut lanes = self.trunk.descend_together(keys)?;
         narrow(&mut lanes);
         for Lane { node, slots, .. } in lanes.iter().filter(|lane| !lane.slots.is_empty()) {

@@ -252,9 +252,9 @@ impl AccessMethod for BTree {
         self.trunk.pack_leaf(step, &mut cursor.key, &|| self.fingers.end_all())
     }
 
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
         self.fingers.end_all();
-        self.trunk.dismantle(step, &self.overflow, |leaf| prune(step, leaf))
+        self.trunk.deallocate(step, &self.overflow, |leaf| prune(step, leaf))
     }
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {

@@ -167,7 +167,7 @@ impl<'a> Lookup<'a> {
                 },
             },
             (Stage::Payload(record), ..) => {
-                match record.address().map(|address| self.watch.approach(address)).transpose()? {
+                match record.address().map(|address| self.watch.prefetch(address)).transpose()? {
                     Some(Some(id)) => return Ok(Some(id)),
                     _ => Stage::Value(record),
                 }

@@ -29,7 +29,7 @@ impl Collector<'_> {
 impl Owner for Collector<'_> {
     type Sighting = Sighting;
 
-    fn approach(&self, keys: &[&[u8]]) -> Result<()> {
+    fn prefetch(&self, keys: &[&[u8]]) -> Result<()> {
         batch::run(self.0, keys, Goal::Record)
     }
 

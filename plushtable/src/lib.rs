@@ -20,8 +20,8 @@
 mod batch;
 mod bucket;
 mod collect;
+mod deallocate;
 mod directory;
-mod dismantle;
 mod filter;
 mod inspect;
 mod lookup;

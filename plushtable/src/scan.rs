@@ -121,7 +121,7 @@ impl<'a> Scanner<'a> {
         // The upper levels' pages serve many windows to come.
         let accesses = if bulk { [Access::Whole, Access::Scan] } else { [Access::Lines; 2] };
         for (pages, access) in [upper, deepest].into_iter().zip(accesses) {
-            for (id, mut fetched) in self.approach(pages, access, start)? {
+            for (id, mut fetched) in self.prefetch(pages, access, start)? {
                 retry(|| {
                     let page = fetched.take().map_or_else(|| manager.read_by_id(id, access), Ok)?;
                     bucket::gather(
@@ -142,7 +142,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Starts to read `pages` around `position`, with all SSD reads and cache misses in flight together.
-    fn approach(
+    fn prefetch(
         &self,
         pages: &[PageId],
         access: Access,

@@ -120,7 +120,7 @@ impl AccessMethod for PlushTable {
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         if for_writing {
-            keys.iter().for_each(|key| self.approach_slot(key));
+            keys.iter().for_each(|key| self.prefetch_slot(key));
             return Ok(());
         }
         keys.chunks(MAX_BATCH).try_for_each(|keys| batch::run(self, keys, Goal::Value))
@@ -158,8 +158,8 @@ impl AccessMethod for PlushTable {
         Ok(true)
     }
 
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
-        crate::dismantle::dismantle(self, step)
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
+        crate::deallocate::deallocate(self, step)
     }
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {

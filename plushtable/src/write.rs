@@ -26,7 +26,7 @@ impl PlushTable {
 
     /// Asks the CPU for where a write would put the key's record.
     #[inline]
-    pub(crate) fn approach_slot(&self, key: &[u8]) {
+    pub(crate) fn prefetch_slot(&self, key: &[u8]) {
         let Ok(Key { position, .. }) = self.placement.key(key) else { return };
         let shard = self.shard(position);
         if let Some(anchor) = shard.dram_page.get() {

@@ -223,7 +223,7 @@ impl Catalog {
         let is_unused = |version: &mut Arc<_>| Arc::get_mut(version).is_some();
         let Some(unused) = unlisted.iter_mut().position(is_unused) else { return Ok(false) };
         let free_some = |table: &TableVersion| {
-            let more = table.method.dismantle(&step).or_else(|error| match error {
+            let more = table.method.deallocate(&step).or_else(|error| match error {
                 Error::Damaged { .. } => {
                     tracing::warn!(%error, "a damaged table's pages stay until the next compaction");
                     self.losses.fetch_add(1, Relaxed);

@@ -85,7 +85,7 @@ pub trait AccessMethod: Send + Sync {
 
     /// Frees a bounded number of pages of an index that nothing uses any more, and tells whether
     /// any are left. The root goes last, and the index can be reopened between calls.
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool>;
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool>;
 
     /// Checks the index's invariants, and shows `visit` each of its pages once. No write may run
     /// meanwhile.

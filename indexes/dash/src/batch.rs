@@ -62,7 +62,7 @@ impl Round<'_> {
         for (number, key) in keys.iter().enumerate().filter(|(number, _)| open >> number & 1 == 1) {
             match directory.entry(manager, Place::of(key.position)) {
                 Ok(entry) => {
-                    entry.approach();
+                    entry.prefetch_segment();
                     entries.push((number, entry));
                 }
                 Err(interrupt) => self.interrupt(number, interrupt)?,
@@ -77,7 +77,7 @@ impl Round<'_> {
         for &(number, ref entry) in &entries {
             match directory.follow_cached(entry, Access::Lines) {
                 Ok(Ok(segment)) => {
-                    Home::of(keys[number].position).approach_slot(&segment, for_writing);
+                    Home::of(keys[number].position).prefetch_slot(&segment, for_writing);
                     segments.push((number, segment));
                 }
                 Ok(Err(id)) => self.wait_for(number, id),
@@ -96,7 +96,7 @@ impl Round<'_> {
                 (None, _) | (_, Goal::Record) => Ok(()),
                 (Some(record), goal) => match record.address() {
                     None => self.answer(&watch, number, record, goal),
-                    Some(address) => watch.approach(address).map(|uncached| match uncached {
+                    Some(address) => watch.prefetch(address).map(|uncached| match uncached {
                         Some(id) => self.wait_for(number, id),
                         None => with_payloads.push((number, record)),
                     }),

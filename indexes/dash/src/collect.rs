@@ -11,7 +11,7 @@ impl Owner for Collector<'_> {
     /// No other record can come to equal it: its address is in the chunk that is being collected.
     type Sighting = Record;
 
-    fn approach(&self, keys: &[&[u8]]) -> Result<()> {
+    fn prefetch(&self, keys: &[&[u8]]) -> Result<()> {
         batch::run(self.0, keys, batch::Goal::Record)
     }
 

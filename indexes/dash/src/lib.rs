@@ -20,8 +20,8 @@
 mod batch;
 mod chain;
 mod collect;
+mod deallocate;
 mod directory;
-mod dismantle;
 mod inspect;
 mod place;
 mod resize;

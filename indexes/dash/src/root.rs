@@ -18,7 +18,7 @@ pub(crate) struct RootPage {
     pub(crate) seed: u64,
     /// Under linear hashing, the number of segments.
     pub(crate) segments: u64,
-    pub(crate) dismantled: Dismantled,
+    pub(crate) deallocated: Deallocated,
     /// The first page of each segment array, or the top page of an extendible directory; then zeros.
     pub(crate) directory: [u32; ARRAYS],
     pub(crate) log: LogRoot,
@@ -26,13 +26,13 @@ pub(crate) struct RootPage {
 
 const _: () = assert!(size_of::<RootPage>() == 2336);
 const _: () =
-    assert!(offset_of!(RootPage, segments) == 16 && offset_of!(RootPage, dismantled) == 24);
+    assert!(offset_of!(RootPage, segments) == 16 && offset_of!(RootPage, deallocated) == 24);
 const _: () = assert!(offset_of!(RootPage, directory) == 40 && offset_of!(RootPage, log) == 232);
 
 /// How much of a dropped table has been freed.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Dismantled {
+pub(crate) struct Deallocated {
     /// The places whose segments are gone.
     pub(crate) places: u64,
     /// The [parts](crate::directory::Directory::part) of the directory that are.
@@ -71,8 +71,8 @@ impl Root {
         self.set(step, offset_of!(RootPage, directory) + index * size_of::<u32>(), &page.get())
     }
 
-    pub(crate) fn set_dismantled(self, step: &Step<'_>, dismantled: &Dismantled) -> Result<()> {
-        self.set(step, offset_of!(RootPage, dismantled), dismantled)
+    pub(crate) fn set_deallocated(self, step: &Step<'_>, deallocated: &Deallocated) -> Result<()> {
+        self.set(step, offset_of!(RootPage, deallocated), deallocated)
     }
 
     fn set(self, step: &Step<'_>, at: usize, value: &(impl IntoBytes + Immutable)) -> Result<()> {

@@ -171,7 +171,7 @@ impl Home {
     /// Asks the CPU for the record that a search is likely to end at; if there is none, and
     /// `for_writing`, for the slot that an insert would take.
     #[inline(always)]
-    pub(crate) fn approach_slot(self, page: &Page<'_>, for_writing: bool) {
+    pub(crate) fn prefetch_slot(self, page: &Page<'_>, for_writing: bool) {
         let own = matching(page, self.bucket, self.fingerprint);
         let guests = matching(page, self.neighbour(), self.fingerprint | GUEST);
         let (bucket, slots) =

@@ -70,7 +70,7 @@ impl DashTable {
     /// Finds the key's entry, and asks the CPU for both of its buckets. The fingerprints and the
     /// record then cost one cache miss, not two in a row.
     #[inline(always)]
-    fn approach(&self, key: &Key<'_>) -> Attempt<Entry<'_>> {
+    fn prefetch_buckets(&self, key: &Key<'_>) -> Attempt<Entry<'_>> {
         let entry = self.directory.entry(&self.manager, Place::of(key.position))?;
         entry.prefetch(Home::of(key.position).lines());
         Ok(entry)
@@ -79,7 +79,7 @@ impl DashTable {
     /// Starts to read the key's segment.
     #[inline(always)]
     pub(crate) fn segment_for(&self, key: &Key<'_>) -> Attempt<ReadGuard<'_>> {
-        self.directory.follow(&self.approach(key)?, Access::Lines)
+        self.directory.follow(&self.prefetch_buckets(key)?, Access::Lines)
     }
 
     pub(crate) fn version(&self, key: &Key<'_>) -> Attempt<Option<Version<'_>>> {
@@ -151,7 +151,9 @@ impl AccessMethod for DashTable {
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         match keys {
             // A lone write has other work to do meanwhile, so this must not wait for the segment.
-            [key] if for_writing => retry(|| self.approach(&self.hasher.key(key)).map(drop)),
+            [key] if for_writing => {
+                retry(|| self.prefetch_buckets(&self.hasher.key(key)).map(drop))
+            }
             _ => keys.chunks(MAX_BATCH).try_for_each(|keys| {
                 batch::run(self, keys, if for_writing { Goal::Write } else { Goal::Value })
             }),
@@ -176,8 +178,8 @@ impl AccessMethod for DashTable {
         Ok(true)
     }
 
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
-        crate::dismantle::dismantle(self, step)
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
+        crate::deallocate::deallocate(self, step)
     }
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {

@@ -17,11 +17,11 @@
 //! | `space` | bounding the pages that writes change, and packing leaves |
 //! | `large` | storing, reading and patching a value that may be on overflow pages |
 //! | `scan`, `lanes` | the descents for many keys |
-//! | `inspect`, `dismantle` | the walks over all nodes |
+//! | `inspect`, `deallocate` | the walks over all nodes |
 
 #![forbid(unsafe_code)]
 
-mod dismantle;
+mod deallocate;
 mod image;
 mod inspect;
 pub mod lanes;
@@ -36,7 +36,7 @@ mod split;
 mod top_up;
 mod trunk;
 
-pub use dismantle::Pruned;
+pub use deallocate::Pruned;
 pub use image::Image;
 pub use inspect::{Bottom, Census};
 pub use latched::Latched;

@@ -59,7 +59,7 @@ impl<'a> Node<'a> {
     pub(crate) fn enter(&mut self, page: ReadGuard<'a>) -> Attempt<()> {
         self.page = page;
         if Hints::are_kept(self.leaf_count.into()) {
-            self.page.approach(HINTS_AT..Slot::at(0));
+            self.page.prefetch_range(HINTS_AT..Slot::at(0));
         }
         self.read_child_header()
     }
@@ -288,8 +288,9 @@ impl<'a> Node<'a> {
         } else {
             0..count
         };
-        self.page
-            .approach(Slot::at(slots.start)..Slot::at(slots.end.min(slots.start + SLOTS_AT_ONCE)));
+        self.page.prefetch_range(
+            Slot::at(slots.start)..Slot::at(slots.end.min(slots.start + SLOTS_AT_ONCE)),
+        );
         if !self.header.is_leaf() {
             self.prefetch(CHILDREN.offset_of(slots.start)..CHILDREN.offset_of(slots.end) + 1);
         }

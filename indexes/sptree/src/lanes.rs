@@ -77,24 +77,24 @@ impl SpTree {
     pub(crate) fn prefetch_paths(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         // A lone key has nothing to overlap with.
         for keys in keys.chunks(MAX_BATCH).filter(|keys| keys.len() > 1) {
-            let mut lanes = self.approach_mnodes(keys)?;
+            let mut lanes = self.prefetch_mnodes(keys)?;
             advance(&mut lanes, |lane| {
                 let goes_on =
                     if for_writing { lane.writes_leaf()? } else { lane.needs_leaf(|_| Ok(()))? };
                 if goes_on { Ok(()) } else { ENDED }
             })?;
-            self.approach_records(&mut lanes)?;
+            self.prefetch_records(&mut lanes)?;
             lanes.iter().filter(|_| for_writing).for_each(|lane| lane.page.prefetch(0));
         }
         Ok(())
     }
 
     pub(crate) fn answer(&self, keys: &[&[u8]], answers: &mut Answers<'_>) -> Result<()> {
-        let mut lanes = self.approach_mnodes(keys)?;
+        let mut lanes = self.prefetch_mnodes(keys)?;
         advance(&mut lanes, |lane| {
             if lane.needs_leaf(|spot| lane.answer(spot, answers))? { Ok(()) } else { ENDED }
         })?;
-        self.approach_records(&mut lanes)?;
+        self.prefetch_records(&mut lanes)?;
         advance(&mut lanes, |lane| {
             let found = leaf::find(&lane.page, lane.place.buckets(), &lane.key);
             lane.answer(
@@ -105,7 +105,7 @@ impl SpTree {
     }
 
     /// Takes a lane for each key to its middle page, and asks the CPU for its Mnode's lines.
-    fn approach_mnodes<'k>(&self, keys: &[&'k [u8]]) -> Result<Vec<Lane<'_, 'k>>> {
+    fn prefetch_mnodes<'k>(&self, keys: &[&'k [u8]]) -> Result<Vec<Lane<'_, 'k>>> {
         let lanes = self.top.descend_together(keys)?.into_iter().map(|lane| Lane {
             number: lane.number,
             key: self.key(lane.key),
@@ -133,7 +133,7 @@ impl SpTree {
     }
 
     /// Takes the lanes to their leaves, and asks the CPU for the first record that each can be after.
-    fn approach_records(&self, lanes: &mut Vec<Lane<'_, '_>>) -> Result<()> {
+    fn prefetch_records(&self, lanes: &mut Vec<Lane<'_, '_>>) -> Result<()> {
         for Lane { key, page, child, place, .. } in lanes.iter() {
             let bucket = bucket_at(key.bucket(place.buckets()));
             page.prefetch_child(LEAVES, child.unwrap_or_default(), [bucket]);

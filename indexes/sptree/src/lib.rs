@@ -17,11 +17,11 @@
 //! | `rebuild` | compacting, splitting and merging leaves |
 //! | `regroup` | splitting, balancing and merging middle pages |
 //! | `scan`, `lanes` | the calls on many keys |
-//! | `inspect`, `dismantle` | the walks over all pages |
+//! | `inspect`, `deallocate` | the walks over all pages |
 
 #![forbid(unsafe_code)]
 
-mod dismantle;
+mod deallocate;
 mod entry;
 mod inspect;
 mod key;

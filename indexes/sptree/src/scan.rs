@@ -88,7 +88,7 @@ impl SpTree {
         if let Some(page) = &leaf {
             let reject = |flaw| page.reject(flaw);
             let header = Header::read(page, mnode.place.buckets()).map_err(reject)?;
-            page.approach(header.order());
+            page.prefetch_range(header.order());
             page.append_to(header.tail().start, header.tail().len(), tail);
             let reach = (enough - rows.len()).saturating_add(SPARE_ROWS);
             let is_cut_short;

@@ -206,7 +206,7 @@ impl AccessMethod for SpTree {
         self.pack_leaf(step, &mut cursor.key)
     }
 
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
         self.free_some_pages(step)
     }
 

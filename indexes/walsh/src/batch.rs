@@ -19,7 +19,7 @@ use crate::view::View;
 const PATIENCE: u8 = 16;
 
 /// Past these bytes of a value, the CPU reads ahead by itself.
-const APPROACHED_BYTES: usize = 512;
+const PREFETCHED_BYTES: usize = 512;
 
 #[derive(Clone, Copy)]
 enum Stage {
@@ -52,11 +52,11 @@ struct Batch<'a, 'b, 'c> {
 /// Asks the CPU for the heads of the keys' areas, which is all that a blind write needs. Of several
 /// keys, those that are on SSD are read.
 #[inline]
-pub(crate) fn approach_heads(table: &WalshTable, keys: &[&[u8]]) -> Result<()> {
+pub(crate) fn prefetch_heads(table: &WalshTable, keys: &[&[u8]]) -> Result<()> {
     let hashes = || keys.iter().map(|key| table.hasher.hash(key));
     for hash in hashes() {
         with_entry(table, hash, |entry| {
-            entry.approach_head(hash);
+            entry.prefetch_head(hash);
             Ok(())
         })?;
     }
@@ -94,7 +94,7 @@ pub(crate) fn run(
     for (number, &key) in keys.iter().enumerate() {
         let hash = table.hasher.hash(key);
         with_entry(table, hash, |entry| {
-            entry.approach_chains(hash);
+            entry.prefetch_chains(hash);
             Ok(())
         })?;
         let stage = Stage::Chains;
@@ -173,7 +173,9 @@ impl<'a> Batch<'a, '_, '_> {
                 Ok(Some(match walk(&page, address, key)? {
                     Walk::Found(object) if object.body_at().len() > 32 => {
                         let body = object.body_at();
-                        page.approach(body.start..body.end.min(body.start + APPROACHED_BYTES));
+                        page.prefetch_range(
+                            body.start..body.end.min(body.start + PREFETCHED_BYTES),
+                        );
                         Stage::Value(object)
                     }
                     Walk::Found(object) => self.answer(number, &page, object)?,
@@ -230,7 +232,7 @@ impl<'a> Batch<'a, '_, '_> {
     ) -> Stage {
         match (next.or_else(|| settled.take()), &mut self.answers) {
             (Some(address), _) => {
-                view.approach_object(address);
+                view.prefetch_object(address);
                 return Stage::Object(address, settled);
             }
             (None, Some(answers)) => answers.set_absent(number),

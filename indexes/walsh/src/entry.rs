@@ -92,7 +92,7 @@ impl<'a> Entry<'a> {
 
     /// Asks the CPU for the header and the open chain of `hash`, which is what a write reads.
     #[inline(always)]
-    pub(crate) fn approach_head(&self, hash: u64) {
+    pub(crate) fn prefetch_head(&self, hash: u64) {
         self.page.prefetch_child(
             SLOTS,
             self.first_slot,
@@ -102,7 +102,7 @@ impl<'a> Entry<'a> {
 
     /// Asks the CPU for all that a lookup of `hash` reads before its first flushed object.
     #[inline(always)]
-    pub(crate) fn approach_chains(&self, hash: u64) {
+    pub(crate) fn prefetch_chains(&self, hash: u64) {
         let (Outline { blocks, settled_logs, .. }, span) = self.outline();
         let (block, offset) = place_of(span.part(hash, usize::from(blocks) * CHAINS_IN_BLOCK));
         let slots =

@@ -14,7 +14,7 @@ use crate::area::{
 };
 use crate::chain::{Address, Chain};
 use crate::object::{HEADER_LEN, ObjectHeader};
-use crate::pile::{Item, Pile, read_ahead};
+use crate::sort_buffer::{Item, SortBuffer, read_ahead};
 
 /// The most chains of a block that are worth loading line by line.
 const FEW_CHAINS: usize = 32;
@@ -37,7 +37,7 @@ pub(crate) fn by_log(mut items: &[Item]) -> impl Iterator<Item = &[Item]> {
 pub(crate) fn write_logs(
     step: &Step<'_>,
     header: &Header,
-    pile: &Pile,
+    buffer: &SortBuffer,
     items: &[Item],
     chains: &mut [Chain],
 ) -> Result<Vec<PageId>> {
@@ -45,9 +45,9 @@ pub(crate) fn write_logs(
     let write_log = |(log, items): (usize, &[Item])| {
         let mut end = LOG_START;
         for item in items {
-            let (old, chain) = (pile.header(item), &mut chains[header.chain_of(item.hash)]);
+            let (old, chain) = (buffer.header(item), &mut chains[header.chain_of(item.hash)]);
             let object = &mut image[end..][..item.len()];
-            object.copy_from_slice(pile.bytes(item));
+            object.copy_from_slice(buffer.bytes(item));
             let linked = ObjectHeader::new(chain.head(), old.key_len(), old.body());
             object[..HEADER_LEN].copy_from_slice(linked.as_bytes());
             *chain = chain.with(Address::new(log, end), item.hash);
@@ -74,14 +74,14 @@ impl WalshTable {
     /// Makes the open log a fresh one. The area has room for that, and no other thread can change it.
     #[inline(never)]
     pub(crate) fn flush(&self, step: &Step<'_>, head: PageId) -> Result<()> {
-        let (area, pile) = (&self.area(head)?, &mut Pile::default());
-        self.pile_open(area, area.header.open_log(), pile)?;
-        pile.sort();
+        let (area, buffer) = (&self.area(head)?, &mut SortBuffer::default());
+        self.copy_open(area, area.header.open_log(), buffer)?;
+        buffer.sort();
 
         let chains = &mut vec![Chain::default(); area.header.chains()];
         let blocks = &area.blocks[Generation::Fresh as usize];
         read_ahead(&self.manager, blocks, Access::Lines)?;
-        for (id, items) in by_block(area, &pile.items) {
+        for (id, items) in by_block(area, &buffer.items) {
             let access = if items.len() > FEW_CHAINS { Access::Whole } else { Access::Lines };
             retry(|| {
                 let page = self.manager.read_by_id(id, access)?;
@@ -91,7 +91,7 @@ impl WalshTable {
             })?;
         }
 
-        let logs = write_logs(step, &area.header, pile, &pile.items, chains)?;
+        let logs = write_logs(step, &area.header, buffer, &buffer.items, chains)?;
         let new_blocks = if blocks.is_empty() { write_blocks(step, chains)? } else { Vec::new() };
         let mut header = area.header;
         let mut page = step.write(head)?;
@@ -103,7 +103,7 @@ impl WalshTable {
         page.set(0, &header);
         drop(page);
 
-        for (id, items) in by_block(area, &pile.items) {
+        for (id, items) in by_block(area, &buffer.items) {
             let mut page = step.write(id)?;
             for chain in items.iter().map(|item| header.chain_of(item.hash)) {
                 page.set(place_of(chain).1, &chains[chain]);

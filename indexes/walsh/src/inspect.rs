@@ -10,8 +10,8 @@ use crate::area::{
 };
 use crate::chain::{Address, Chain};
 use crate::object::Body;
-use crate::pile::{AREA_PILES, Added, Pile, READ_AHEAD, read_ahead};
 use crate::root::Link;
+use crate::sort_buffer::{AREA_BUFFERS, Added, READ_AHEAD, SortBuffer, read_ahead};
 
 struct Inspection<'a> {
     table: &'a WalshTable,
@@ -64,7 +64,7 @@ impl Inspection<'_> {
         for link in self.table.root.links(&self.table.manager, page)? {
             if link.is_head() {
                 let area = self.table.area(link.id)?;
-                AREA_PILES.lend(|pile| self.area(&area, pile))?;
+                AREA_BUFFERS.lend(|buffer| self.area(&area, buffer))?;
             } else {
                 self.show(link.id);
                 self.table_page(Some(link))?;
@@ -73,7 +73,7 @@ impl Inspection<'_> {
         Ok(())
     }
 
-    fn area(&mut self, area: &Area, pile: &mut Pile) -> Result<()> {
+    fn area(&mut self, area: &Area, buffer: &mut SortBuffer) -> Result<()> {
         let (table, header, span) = (self.table, &area.header, area.header.span());
         let damage = |problem| Err(table.manager.damage(area.head, problem));
         self.covered += 1 << (u64::BITS - u32::from(span.depth));
@@ -85,7 +85,7 @@ impl Inspection<'_> {
         }
         area.pages().for_each(|id| self.show(id));
 
-        pile.clear();
+        buffer.clear();
         for (generation, level) in [(Generation::Settled, 2), (Generation::Fresh, 1)] {
             let chains = &mut vec![Chain::default(); header.chains()];
             for log in header.logs_of(generation) {
@@ -93,10 +93,10 @@ impl Inspection<'_> {
                     let ahead = &area.logs[log..area.logs.len().min(log + READ_AHEAD)];
                     read_ahead(&table.manager, ahead, Access::Scan)?;
                 }
-                let first = pile.items.len();
-                table.pile_logs(area, log..log + 1, pile)?;
-                self.objects[level] += (pile.items.len() - first) as u64;
-                self.link(area, pile, first, Address::new(log, LOG_START), chains)?;
+                let first = buffer.items.len();
+                table.copy_logs(area, log..log + 1, buffer)?;
+                self.objects[level] += (buffer.items.len() - first) as u64;
+                self.link(area, buffer, first, Address::new(log, LOG_START), chains)?;
             }
             let blocks = &area.blocks[generation as usize];
             for (&id, chains) in blocks.iter().zip(chains.chunks(CHAINS_IN_BLOCK)) {
@@ -104,20 +104,20 @@ impl Inspection<'_> {
             }
             self.blocks += blocks.len() as u64;
         }
-        let (first, chains) = (pile.items.len(), &mut [Chain::default(); OPEN_CHAINS]);
-        table.pile_open(area, header.open_log(), pile)?;
-        self.objects[0] += (pile.items.len() - first) as u64;
-        self.link(area, pile, first, Address::new(OPEN_LOG, OPEN_START), chains)?;
+        let (first, chains) = (buffer.items.len(), &mut [Chain::default(); OPEN_CHAINS]);
+        table.copy_open(area, header.open_log(), buffer)?;
+        self.objects[0] += (buffer.items.len() - first) as u64;
+        self.link(area, buffer, first, Address::new(OPEN_LOG, OPEN_START), chains)?;
         self.compare(area.head, OPEN_CHAINS_AT, chains)?;
 
-        let is_tombstone = |item: &&_| pile.header(item).body() == Body::Tombstone;
-        let tombstones = pile.items.iter().filter(is_tombstone).count();
-        let values = pile.items.len() - tombstones;
-        pile.keep_live(Added::OldestFirst);
+        let is_tombstone = |item: &&_| buffer.header(item).body() == Body::Tombstone;
+        let tombstones = buffer.items.iter().filter(is_tombstone).count();
+        let values = buffer.items.len() - tombstones;
+        buffer.keep_live(Added::OldestFirst);
         let mut large = 0;
-        for item in pile.items.iter().filter(|item| item.is_large) {
+        for item in buffer.items.iter().filter(|item| item.is_large) {
             large += 1;
-            if let Some(handle) = pile.object(item).handle() {
+            if let Some(handle) = buffer.object(item).handle() {
                 table.overflow.pages(&handle, &mut |id| self.show(id))?;
             }
         }
@@ -126,25 +126,25 @@ impl Inspection<'_> {
         {
             return damage("an area's counts are not those of its objects");
         }
-        self.live += pile.items.len() as u64;
+        self.live += buffer.items.len() as u64;
         self.areas += 1;
         self.most_logs = self.most_logs.max(header.logs.into());
         Ok(())
     }
 
-    /// Adds the pile's objects from `first` on, which lie from `start` on, to `chains`.
+    /// Adds the buffer's objects from `first` on, which lie from `start` on, to `chains`.
     fn link(
         &self,
         area: &Area,
-        pile: &Pile,
+        buffer: &SortBuffer,
         first: usize,
         start: Address,
         chains: &mut [Chain],
     ) -> Result<()> {
         let (span, mut offset) = (area.header.span(), start.offset());
-        for item in &pile.items[first..] {
+        for item in &buffer.items[first..] {
             let chain = &mut chains[span.part(item.hash, chains.len())];
-            if pile.header(item).link() != chain.head() {
+            if buffer.header(item).link() != chain.head() {
                 let page = area.logs.get(start.log()).unwrap_or(&area.head);
                 return Err(self.table.manager.damage(*page, "an object has the wrong link"));
             }

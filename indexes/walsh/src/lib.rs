@@ -10,7 +10,7 @@
 //! | the format | `root`, `entry`, `area`, `chain`, `object` |
 //! | a lookup | `view`, `lookup`, and `batch` for many |
 //! | a write | `write`, `flush` |
-//! | a resize or a collection | `policy`, `rehash`, `pile` |
+//! | a resize or a collection | `policy`, `rehash`, `sort_buffer` |
 //!
 //! Locks are taken in this order: a stripe's rehash lock, a rehash buffer, a stripe's write lock, the
 //! root's lock, one page latch. Lookups and scans take none.
@@ -20,17 +20,17 @@
 mod area;
 mod batch;
 mod chain;
-mod dismantle;
+mod deallocate;
 mod entry;
 mod flush;
 mod inspect;
 mod lookup;
 mod object;
-mod pile;
 mod policy;
 mod rehash;
 mod root;
 mod scan;
+mod sort_buffer;
 mod span;
 mod table;
 #[cfg(test)]

@@ -104,7 +104,7 @@ impl<'a> View<'a> {
         let mut next = self.chain(Generation::Fresh, hash)?.head_for(hash);
         let mut settled = self.chain(Generation::Settled, hash)?.head_for(hash);
         while let Some(address) = next.or_else(|| settled.take()) {
-            self.approach_object(address);
+            self.prefetch_object(address);
             let page = self.follow(log_reference(address.log()), Access::Lines)?;
             match walk(&page, address, key)? {
                 Walk::Found(object) => return found(&page, object).map(Some),

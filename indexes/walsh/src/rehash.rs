@@ -17,7 +17,7 @@ use tercet_bufmgr::{Change, Counter, Error, Result, Step, retry};
 use crate::area::{Area, Generation, Header, MAX_BLOCKS, MAX_LOGS};
 use crate::chain::Chain;
 use crate::flush::{by_log, write_blocks, write_logs};
-use crate::pile::{AREA_PILES, Added, Item, Pile};
+use crate::sort_buffer::{AREA_BUFFERS, Added, Item, SortBuffer};
 use crate::span::{AreaNumber, MAX_DEPTH, Span};
 use crate::write::{Leeway, Rehashing};
 use crate::{WalshTable, policy};
@@ -46,7 +46,7 @@ pub(crate) struct Rehash {
     /// The area as it was at the start.
     old: Area,
     /// What its open log held then.
-    open: Pile,
+    open: SortBuffer,
     /// The areas that will replace it, by ascending hash.
     new: Vec<Area>,
 }
@@ -82,14 +82,14 @@ impl WalshTable {
             self.owed_pages.fetch_max(if urgency == Urgency::Due { pages } else { 0 }, Relaxed);
             return Ok(());
         }
-        let outcome = AREA_PILES.lend(|pile| {
+        let outcome = AREA_BUFFERS.lend(|buffer| {
             let mut rehash = self.start_rehash(hash)?;
-            if !self.rebuild(step, &mut rehash, pile, urgency)? {
+            if !self.rebuild(step, &mut rehash, buffer, urgency)? {
                 *stripe.write.lock() = None;
                 return Ok(());
             }
             self.owed_pages.store(0, Relaxed);
-            self.end_rehash(step, &rehash, pile)
+            self.end_rehash(step, &rehash, buffer)
         });
         outcome.inspect_err(|_| *stripe.write.lock() = None)
     }
@@ -104,8 +104,8 @@ impl WalshTable {
     /// The first phase.
     pub(crate) fn start_rehash(&self, hash: u64) -> Result<Rehash> {
         let (view, mut lock) = self.lock(hash)?;
-        let (old, mut open) = (self.area(view.head.id())?, Pile::default());
-        self.pile_open(&old, old.header.open_log(), &mut open)?;
+        let (old, mut open) = (self.area(view.head.id())?, SortBuffer::default());
+        self.copy_open(&old, old.header.open_log(), &mut open)?;
         let most_logs = (old.logs.len() + LATE_LOGS).min(MAX_LOGS);
         *lock = Some(Rehashing { area: old.header.span().number, most_logs });
         Ok(Rehash { old, open, new: Vec::new() })
@@ -116,17 +116,17 @@ impl WalshTable {
         &self,
         step: &Step<'_>,
         rehash: &mut Rehash,
-        pile: &mut Pile,
+        buffer: &mut SortBuffer,
         urgency: Urgency,
     ) -> Result<bool> {
-        pile.clear();
-        self.pile_logs(&rehash.old, 0..rehash.old.logs.len(), pile)?;
-        pile.append(&rehash.open);
-        pile.keep_live(Added::OldestFirst);
-        if urgency == Urgency::Vacuum && !rehash.frees_pages(&pile.items) {
+        buffer.clear();
+        self.copy_logs(&rehash.old, 0..rehash.old.logs.len(), buffer)?;
+        buffer.append(&rehash.open);
+        buffer.keep_live(Added::OldestFirst);
+        if urgency == Urgency::Vacuum && !rehash.frees_pages(&buffer.items) {
             return Ok(false);
         }
-        rehash.build(step, rehash.old.header.span(), pile, &pile.items, urgency).map(|()| true)
+        rehash.build(step, rehash.old.header.span(), buffer, &buffer.items, urgency).map(|()| true)
     }
 
     /// The last phase.
@@ -134,7 +134,7 @@ impl WalshTable {
         &self,
         step: &Step<'_>,
         rehash: &Rehash,
-        pile: &mut Pile,
+        buffer: &mut SortBuffer,
     ) -> Result<()> {
         let Rehash { old, new, .. } = rehash;
         let mut lock = self.stripe(old.header.span().number).write.lock();
@@ -145,14 +145,14 @@ impl WalshTable {
         if now.logs.len() == old.logs.len() {
             open.start = old.header.end.into();
         }
-        pile.clear();
-        self.pile_logs(&now, old.logs.len()..now.logs.len(), pile)?;
-        self.pile_open(&now, open, pile)?;
-        for item in &pile.items {
+        buffer.clear();
+        self.copy_logs(&now, old.logs.len()..now.logs.len(), buffer)?;
+        self.copy_open(&now, open, buffer)?;
+        for item in &buffer.items {
             let head = new[new.partition_point(|area| area.header.span().last() < item.hash)].head;
             let view = retry(|| self.view_of(head))?;
             // A large value that this hides has been freed by the write itself.
-            self.append(step, view, &pile.object(item), Leeway::FULL)?.ok_or(CROWDED)?;
+            self.append(step, view, &buffer.object(item), Leeway::FULL)?.ok_or(CROWDED)?;
         }
 
         // From the highest hashes down, so that no area is found for hashes that it does not have.
@@ -194,7 +194,7 @@ impl Rehash {
         &mut self,
         step: &Step<'_>,
         span: Span,
-        pile: &Pile,
+        buffer: &SortBuffer,
         items: &[Item],
         urgency: Urgency,
     ) -> Result<()> {
@@ -207,8 +207,8 @@ impl Rehash {
             let [lower, upper] = span.halves();
             let (below, above) =
                 items.split_at(items.partition_point(|it| it.hash <= lower.last()));
-            self.build(step, lower, pile, below, urgency)?;
-            return self.build(step, upper, pile, above, urgency);
+            self.build(step, lower, buffer, below, urgency)?;
+            return self.build(step, upper, buffer, above, urgency);
         }
         if logs > MAX_SETTLED_LOGS {
             return Err(CROWDED);
@@ -220,7 +220,7 @@ impl Rehash {
         header.values = items.len() as u32;
         header.large = items.iter().filter(|item| item.is_large).count() as u32;
         let chains = &mut vec![Chain::default(); header.chains()];
-        let logs = write_logs(step, &header, pile, items, chains)?;
+        let logs = write_logs(step, &header, buffer, items, chains)?;
         let mut blocks = [Vec::new(), Vec::new()];
         if !logs.is_empty() {
             let empty = (0..header.blocks).map(|_| Ok(step.allocate()?.id()));

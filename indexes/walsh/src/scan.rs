@@ -13,7 +13,7 @@ use crate::area::{Area, Generation, MAX_LOGS, OPEN_CHAINS, REFERENCES, log_refer
 use crate::chain::{Address, Chain};
 use crate::lookup::Sighted;
 use crate::object::Body;
-use crate::pile::{Added, Pile, read_ahead};
+use crate::sort_buffer::{Added, SortBuffer, read_ahead};
 use crate::view::View;
 
 /// The DRAM from which the part that scanned pages may keep is enough for an area.
@@ -35,12 +35,12 @@ pub(crate) fn scan(table: &WalshTable, scan: &Scan<'_>, rows: &mut Rows) -> Resu
         Bound::Included((hash, _)) | Bound::Excluded((hash, _)) => Some(hash),
         Bound::Unbounded => Some(0),
     };
-    let (access, pile, cursors) = (access_for(table, scan), Pile::default(), Vec::new());
-    let mut slice = Slice { table, access, hashes: 0..=0, pile, cursors };
+    let (access, buffer, cursors) = (access_for(table, scan), SortBuffer::default(), Vec::new());
+    let mut slice = Slice { table, access, hashes: 0..=0, buffer, cursors };
     while let Some(hash) = next {
         retry(|| slice.gather(hash))?;
-        slice.pile.keep_live(Added::NewestFirst);
-        for object in slice.pile.items.iter().map(|item| slice.pile.object(item)) {
+        slice.buffer.keep_live(Added::NewestFirst);
+        for object in slice.buffer.items.iter().map(|item| slice.buffer.object(item)) {
             let is_wanted = match lower {
                 Bound::Included(lower) => (object.hash, object.key) >= lower,
                 Bound::Excluded(lower) => (object.hash, object.key) > lower,
@@ -73,7 +73,7 @@ struct Slice<'a> {
     table: &'a WalshTable,
     access: Access,
     hashes: RangeInclusive<u64>,
-    pile: Pile,
+    buffer: SortBuffer,
     /// Where each of the chains that are being copied goes on.
     cursors: Vec<Address>,
 }
@@ -90,7 +90,7 @@ impl Slice<'_> {
             read_ahead(&self.table.manager, &pages, self.access)?;
         }
 
-        self.pile.clear();
+        self.buffer.clear();
         let mut next = view.head.get::<Chain>(view.header.open_chain_at(hash)).head();
         while let Some(address) = next {
             next = self.copy(&view.head, address)?;
@@ -125,7 +125,7 @@ impl Slice<'_> {
     /// Follows all chains side by side, so that their cache misses and their SSD reads overlap.
     fn copy_chains(&mut self, view: &mut View<'_>) -> Attempt<()> {
         while !self.cursors.is_empty() {
-            self.cursors.iter().for_each(|&address| view.approach_object(address));
+            self.cursors.iter().for_each(|&address| view.prefetch_object(address));
             let (mut cursors, mut uncached) = (std::mem::take(&mut self.cursors), Vec::new());
             for address in &cursors {
                 uncached
@@ -155,12 +155,12 @@ impl Slice<'_> {
         Ok(())
     }
 
-    /// Adds the object at `address` of `page` to the pile, and gives its link.
+    /// Adds the object at `address` of `page` to the buffer, and gives its link.
     #[inline]
     fn copy(&mut self, page: &ReadGuard<'_>, address: Address) -> Attempt<Option<Address>> {
         let object = Sighted::at(page, address)?;
         let bytes = address.offset()..object.body_at().end;
-        self.pile.add(page, bytes, &self.hashes, self.table.hasher)?;
+        self.buffer.add(page, bytes, &self.hashes, self.table.hasher)?;
         Ok(object.header.link())
     }
 }

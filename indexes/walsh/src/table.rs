@@ -117,7 +117,7 @@ impl AccessMethod for WalshTable {
 
     fn prefetch(&self, keys: &[&[u8]], for_writing: bool) -> Result<()> {
         keys.chunks(MAX_BATCH).try_for_each(|keys| match for_writing {
-            true => batch::approach_heads(self, keys),
+            true => batch::prefetch_heads(self, keys),
             false => batch::run(self, keys, None),
         })
     }
@@ -138,8 +138,8 @@ impl AccessMethod for WalshTable {
         Ok(next.inspect(|&hash| cursor.position = hash).is_some())
     }
 
-    fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
-        crate::dismantle::dismantle(self, step)
+    fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
+        crate::deallocate::deallocate(self, step)
     }
 
     fn inspect(&self, visit: &mut dyn FnMut(PageId)) -> Result<Shape> {

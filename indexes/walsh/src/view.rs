@@ -29,15 +29,15 @@ impl WalshTable {
     /// The same, for a lookup of `hash`.
     #[inline(always)]
     pub(crate) fn view_for_lookup(&self, hash: u64) -> Attempt<View<'_>> {
-        self.view_after(hash, |entry| entry.approach_chains(hash))
+        self.view_after(hash, |entry| entry.prefetch_chains(hash))
     }
 
     #[inline(always)]
-    fn view_after(&self, hash: u64, approach: impl Fn(&Entry<'_>)) -> Attempt<View<'_>> {
+    fn view_after(&self, hash: u64, prefetch: impl Fn(&Entry<'_>)) -> Attempt<View<'_>> {
         let mut overtaken = None;
         loop {
             let entry = self.root.entry_for(&self.manager, hash)?;
-            approach(&entry);
+            prefetch(&entry);
             let view = View::new(self, entry.head()?)?;
             let span = view.header.span();
             if span.number == entry.number && span.contains(hash) {
@@ -124,7 +124,7 @@ impl<'a> View<'a> {
 
     /// Asks the CPU for a flushed object, and for the line before it, where a settled chain goes on.
     #[inline(always)]
-    pub(crate) fn approach_object(&self, address: Address) {
+    pub(crate) fn prefetch_object(&self, address: Address) {
         let at = address.offset();
         let lines = [at, at + 21, at.saturating_sub(64)];
         self.head.prefetch_child(REFERENCES, log_reference(address.log()), lines);

@@ -96,7 +96,7 @@ fn a_lookup_reads_one_bucket_page_and_counts_its_filter_probes() {
 }
 
 #[test]
-fn a_deep_table_is_dismantled_across_reopens() {
+fn a_deep_table_is_deallocated_across_reopens() {
     let rng = &mut seeded();
     let mut rig = Rig::new(ranged(), Setup::NO_PMEM, rng.u64(..));
     (0..100_000).for_each(|number| {
@@ -105,7 +105,7 @@ fn a_deep_table_is_dismantled_across_reopens() {
         })
     });
     assert!(levels(&rig.inspect()) >= 4);
-    while rig.write(|step| rig.index.dismantle(step)) {
+    while rig.write(|step| rig.index.deallocate(step)) {
         rig = rig.reopen();
     }
     assert_eq!(rig.manager.pages_in_use(), 0);

@@ -41,9 +41,9 @@ fn exercise(rig: &Rig<PlushTable>, rng: &mut Rng, key: fn(u64) -> Vec<u8>) -> Ve
     }
     outcomes
         .push((0..2500).try_for_each(|number| index.put(step, &key(number * 10), b"a new value")));
-    let mut calls = std::iter::repeat_with(|| index.dismantle(step)).take(1000);
+    let mut calls = std::iter::repeat_with(|| index.deallocate(step)).take(1000);
     outcomes.push(
-        calls.find(|more| !matches!(more, Ok(true))).expect("dismantling does not end").map(drop),
+        calls.find(|more| !matches!(more, Ok(true))).expect("deallocating does not end").map(drop),
     );
     outcomes.into_iter().filter_map(Result::err).collect()
 }

@@ -105,7 +105,7 @@ impl<'a> Page<'a> {
     /// Brings near, all at once, the lines of `bytes`, most of which are about to be read. On a page that
     /// is not wholly in DRAM this loads them, and so counts as a read.
     #[inline(always)]
-    pub fn approach(&self, bytes: Range<usize>) {
+    pub fn prefetch_range(&self, bytes: Range<usize>) {
         if self.direct.is_empty() {
             self.make_resident(bytes.start, bytes.len());
         } else {

@@ -28,7 +28,7 @@ pub use draw::{random_bytes, seeded};
 pub use model::{Change, Checked};
 pub use recovery::{
     a_crash_leaves_exactly_the_last_checkpoint, a_failed_write_leaves_every_other_key,
-    dismantling_returns_every_page_across_reopens,
+    deallocating_returns_every_page_across_reopens,
 };
 pub use rig::{Machine, Rig, Setup};
 pub use sequential::{
@@ -102,7 +102,7 @@ macro_rules! conformance_suite {
             readers_and_scanners_beside_writers_see_only_current_values
             a_crash_leaves_exactly_the_last_checkpoint
             a_failed_write_leaves_every_other_key
-            dismantling_returns_every_page_across_reopens
+            deallocating_returns_every_page_across_reopens
             writes_change_no_more_pages_than_the_index_has_said
             a_vacuum_gives_back_the_pages_of_deleted_rows
         );

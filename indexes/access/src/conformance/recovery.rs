@@ -95,8 +95,8 @@ pub fn a_failed_write_leaves_every_other_key<I: AccessMethod>(subject: Subject<I
     }
 }
 
-/// Dismantling frees every page, in many steps, between any two of which the power may fail.
-pub fn dismantling_returns_every_page_across_reopens<I: AccessMethod>(subject: Subject<I>) {
+/// Deallocating frees every page, in many steps, between any two of which the power may fail.
+pub fn deallocating_returns_every_page_across_reopens<I: AccessMethod>(subject: Subject<I>) {
     let rng = &mut seeded();
     for (setup, keys) in [(Setup::NO_PMEM, 0), (Setup::VOLATILE, 3000), (Setup::EMULATED, 3000)] {
         let mut checked = Checked::new(subject, setup, rng.u64(..));
@@ -110,12 +110,12 @@ pub fn dismantling_returns_every_page_across_reopens<I: AccessMethod>(subject: S
         let mut rig = checked.rig;
         let pages = rig.inspect().pages;
         let mut calls = 1_u64;
-        while rig.write(|step| rig.index.dismantle(step)) {
+        while rig.write(|step| rig.index.deallocate(step)) {
             if calls.is_power_of_two() {
                 rig = rig.reopen();
             }
             calls += 1;
-            assert!(calls <= 100 + 10 * pages, "dismantling {pages} pages does not end");
+            assert!(calls <= 100 + 10 * pages, "deallocating {pages} pages does not end");
         }
         assert_eq!(rig.manager.pages_in_use(), 0);
         assert!(keys == 0 || calls > 1, "{pages} pages were freed in one step");

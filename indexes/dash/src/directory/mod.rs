@@ -50,7 +50,7 @@ pub(crate) struct Entry<'a> {
 impl Entry<'_> {
     /// Asks the CPU for the reference itself.
     #[inline(always)]
-    pub(crate) fn approach(&self) {
+    pub(crate) fn prefetch_segment(&self) {
         self.page.prefetch(self.references.offset_of(self.index));
     }
 

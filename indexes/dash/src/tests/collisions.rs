@@ -5,7 +5,7 @@ use tercet_access::{AccessMethod, Part};
 
 use super::*;
 
-/// Makes random calls on `keys` keys, checks them against the model, and dismantles the table. Gives
+/// Makes random calls on `keys` keys, checks them against the model, and deallocates the table. Gives
 /// the shape that it had.
 fn churn(subject: Subject<DashTable>, keys: u64) -> Shape {
     let rng = &mut seeded();
@@ -24,7 +24,7 @@ fn churn(subject: Subject<DashTable>, keys: u64) -> Shape {
     checked.reopen();
     checked.scan(Scan { limit: 97, ..EVERYTHING });
     let (shape, mut rig) = (checked.verify(), checked.rig);
-    while rig.write(|step| rig.index.dismantle(step)) {
+    while rig.write(|step| rig.index.deallocate(step)) {
         rig = rig.reopen();
     }
     assert_eq!(rig.manager.pages_in_use(), 0);

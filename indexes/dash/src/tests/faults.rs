@@ -33,8 +33,8 @@ fn exercise(rig: &Rig<DashTable>, keys: u64) -> Vec<Error> {
     }
     outcomes.extend((keys..keys * 3 / 2).map(|number| index.put(step, &mixed_key(number), b"new")));
     outcomes.extend((0..keys * 3 / 2).map(|number| index.delete(step, &mixed_key(number))));
-    let mut calls = std::iter::repeat_with(|| index.dismantle(step)).take(1000);
-    let end = calls.find(|more| !matches!(more, Ok(true))).expect("dismantling does not end");
+    let mut calls = std::iter::repeat_with(|| index.deallocate(step)).take(1000);
+    let end = calls.find(|more| !matches!(more, Ok(true))).expect("deallocating does not end");
     let errors: Vec<_> =
         outcomes.into_iter().chain([end.map(drop)]).filter_map(Result::err).collect();
     assert!(errors.iter().all(|error| matches!(error, Error::Damaged { .. })), "{errors:?}");

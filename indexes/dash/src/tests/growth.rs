@@ -134,6 +134,6 @@ fn a_linear_table_grows_into_longer_arrays_and_back() {
     drop(step);
     checked.reopen();
     assert_eq!(figure(&checked.verify(), "segments"), 1);
-    while checked.rig.write(|step| checked.rig.index.dismantle(step)) {}
+    while checked.rig.write(|step| checked.rig.index.deallocate(step)) {}
     assert_eq!(checked.rig.manager.pages_in_use(), 0);
 }

@@ -31,7 +31,7 @@ pub trait Owner {
     type Sighting;
 
     /// Brings near the records of at most [`MAX_BATCH`] keys.
-    fn approach(&self, keys: &[&[u8]]) -> Result<()>;
+    fn prefetch(&self, keys: &[&[u8]]) -> Result<()>;
 
     /// Looks for the newest record of `key`, and gives none unless it names `address`.
     fn sight(&self, key: &[u8], address: Address) -> Attempt<Option<Self::Sighting>>;
@@ -151,7 +151,7 @@ impl Collection<'_> {
         let (log, image) = (self.log, self.read(step)?);
         let payloads = image.payloads(log)?;
         let keys: Vec<_> = payloads.iter().map(|payload| payload.key).collect();
-        keys.chunks(MAX_BATCH).try_for_each(|keys| owner.approach(keys))?;
+        keys.chunks(MAX_BATCH).try_for_each(|keys| owner.prefetch(keys))?;
         let mut collected = Collected::Nothing;
         for payload in &payloads {
             let Ok(_claim) = log.manager.reserve(change, PAGES_PER_MOVE) else {

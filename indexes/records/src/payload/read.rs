@@ -17,7 +17,7 @@ const MISSING: &str = "a key's newest payload is missing";
 const READ_AHEAD: usize = 16;
 
 /// Past these, the CPU reads a payload ahead by itself.
-const APPROACHED_BYTES: usize = 512;
+const PREFETCHED_BYTES: usize = 512;
 
 /// A reader's guard against payloads that end under it. It holds nothing.
 #[derive(Clone, Copy)]
@@ -82,7 +82,7 @@ impl<'a> Watch<'a> {
 
     /// Asks the CPU for the start of a payload, or names the page that must first come from SSD.
     #[inline]
-    pub fn approach(&self, address: Address) -> Attempt<Option<PageId>> {
+    pub fn prefetch(&self, address: Address) -> Attempt<Option<PageId>> {
         Ok(match self.log.ledger.cached_page(address.chunk, self.access)? {
             Ok(page) => {
                 page.inspect(|page| {
@@ -99,7 +99,7 @@ impl<'a> Watch<'a> {
         let (mut taken, mut uncached) = (0, Vec::new());
         for address in addresses.take(READ_AHEAD) {
             taken += 1;
-            uncached.extend(retry(|| self.approach(address))?);
+            uncached.extend(retry(|| self.prefetch(address))?);
         }
         self.log.manager.load_many(&uncached, self.access).map(|()| taken)
     }
@@ -116,7 +116,7 @@ impl<'a> Watch<'a> {
 #[inline]
 fn first_bytes(address: Address) -> std::ops::Range<usize> {
     let start = usize::from(address.offset);
-    start..start + address.len().min(APPROACHED_BYTES)
+    start..start + address.len().min(PREFETCHED_BYTES)
 }
 
 impl Payload<'_> {

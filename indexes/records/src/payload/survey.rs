@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Chunk, PayloadLog, State};
 use crate::Record;
 
-/// The pages after which a step of dismantling ends.
+/// The pages after which a step of deallocating ends.
 const PAGES_PER_STEP: usize = 256;
 
 /// The payload bytes that an index's records name, as a sum in which each chunk has a factor of its own.
@@ -81,7 +81,7 @@ impl PayloadLog {
 
     /// Frees a bounded number of the pages of a log that nothing uses any more; false if there were
     /// none. The log can be reopened between calls.
-    pub fn dismantle(&self, step: &Step<'_>) -> Result<bool> {
+    pub fn deallocate(&self, step: &Step<'_>) -> Result<bool> {
         let Some(last_sheet) = self.ledger.totals().sheets().checked_sub(1) else {
             return Ok(false);
         };

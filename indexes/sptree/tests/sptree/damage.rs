@@ -157,7 +157,7 @@ fn exercise(rig: &Rig<SpTree>, rng: &mut Rng) -> usize {
             outcomes.push(change.apply(tree, &step).map(drop));
         }
     }
-    let last = (0..KEYS).map(|_| tree.dismantle(&step)).find(|more| !matches!(more, Ok(true)));
+    let last = (0..KEYS).map(|_| tree.deallocate(&step)).find(|more| !matches!(more, Ok(true)));
     outcomes.push(last.unwrap().map(drop));
 
     let errors = outcomes.into_iter().filter_map(Result::err);

@@ -79,9 +79,9 @@ fn only_the_leaves_that_are_needed_are_read_from_ssd() {
 
     tree.reopen();
     let reads = counted(tree, Counter::SsdPagesRead, |tree| {
-        while tree.rig.write(|step| tree.rig.index.dismantle(step)) {}
+        while tree.rig.write(|step| tree.rig.index.deallocate(step)) {}
     });
-    assert!(reads <= upper_layers + 2, "{reads} reads to dismantle");
+    assert!(reads <= upper_layers + 2, "{reads} reads to deallocate");
 }
 
 #[test]

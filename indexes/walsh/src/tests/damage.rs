@@ -50,8 +50,8 @@ fn exercise(rig: &Rig<WalshTable>, rng: &mut Rng) -> Vec<Error> {
     outcomes.push(index.scan(&scan, &mut Rows::default()).map(drop));
     outcomes.push((0..800).try_for_each(|number| index.put(step, &key(number * 15), &[2; 600])));
     outcomes.push((0..200).try_for_each(|number| index.delete(step, &key(number))));
-    let end = (0..1000).map(|_| index.dismantle(step)).find(|left| !matches!(left, Ok(true)));
-    outcomes.push(end.expect("dismantling does not end").map(drop));
+    let end = (0..1000).map(|_| index.deallocate(step)).find(|left| !matches!(left, Ok(true)));
+    outcomes.push(end.expect("deallocating does not end").map(drop));
     outcomes.into_iter().filter_map(Result::err).collect()
 }
 
@@ -103,6 +103,6 @@ fn an_inspection_names_the_damaged_page() {
 fn a_log_whose_end_is_forged_is_not_taken_for_an_empty_one() {
     let (sound, area) = specimen(&mut seeded());
     let rig = forge(&sound, area.logs[0], 0, &[0; 2]);
-    let outcome = rig.index.pile_logs(&area, 0..1, &mut crate::pile::Pile::default());
+    let outcome = rig.index.copy_logs(&area, 0..1, &mut crate::sort_buffer::SortBuffer::default());
     assert!(matches!(outcome, Err(Error::Damaged { .. })));
 }

@@ -122,7 +122,7 @@ fn hashes_that_share_many_bits_reach_every_level_of_the_area_table() {
     assert!(figure(&checked.verify(), "areas") > u64::from(MAX_DEPTH) - 3);
 
     let rig = checked.rig;
-    while rig.write(|step| rig.index.dismantle(step)) {}
+    while rig.write(|step| rig.index.deallocate(step)) {}
     assert_eq!(rig.manager.pages_in_use(), 0);
 }
 

@@ -10,8 +10,8 @@ use tercet_bufmgr::{Access, Interrupt};
 use super::*;
 use crate::area::{Generation, log_reference};
 use crate::object::{Body, Object};
-use crate::pile::Pile;
 use crate::rehash::Urgency;
+use crate::sort_buffer::SortBuffer;
 use crate::write::Leeway;
 
 const KEYS: u64 = 1500;
@@ -51,16 +51,16 @@ fn writes_between_the_phases_of_a_rehash_are_kept() {
     let rng = &mut seeded();
     for writes in [0, 5, 20, 100, 500] {
         let mut checked = loaded(rng);
-        let (manager, pile) = (Arc::clone(&checked.rig.manager), &mut Pile::default());
+        let (manager, buffer) = (Arc::clone(&checked.rig.manager), &mut SortBuffer::default());
         let step = &manager.step().unwrap();
         // Another rehash of the area would wait for this one, or be put off.
         std::mem::forget(checked.rig.index.stripe(crate::span::Span::ALL.number).rehash.lock());
 
         let mut rehash = checked.rig.index.start_rehash(0).unwrap();
         write_some(&mut checked, rng, writes);
-        checked.rig.index.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
+        checked.rig.index.rebuild(step, &mut rehash, buffer, Urgency::Due).unwrap();
         write_some(&mut checked, rng, writes);
-        checked.rig.index.end_rehash(step, &rehash, pile).unwrap();
+        checked.rig.index.end_rehash(step, &rehash, buffer).unwrap();
         assert_eq!(figure(&checked.verify(), "areas"), 2);
     }
 }
@@ -68,7 +68,7 @@ fn writes_between_the_phases_of_a_rehash_are_kept() {
 #[test]
 fn writers_get_only_so_far_ahead_of_a_rehash() {
     let checked = loaded(&mut seeded());
-    let (table, pile) = (&checked.rig.index, &mut Pile::default());
+    let (table, buffer) = (&checked.rig.index, &mut SortBuffer::default());
     let step = &checked.rig.manager.step().unwrap();
     let append = |number| {
         let (key, bytes) = (&key(number), &[1; 8000]);
@@ -81,8 +81,8 @@ fn writers_get_only_so_far_ahead_of_a_rehash() {
     let taken = (KEYS..KEYS + 100).take_while(|&number| append(number)).count() as u64;
     assert!((10..20).contains(&taken), "{taken} logs were written");
 
-    table.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
-    table.end_rehash(step, &rehash, pile).unwrap();
+    table.rebuild(step, &mut rehash, buffer, Urgency::Due).unwrap();
+    table.end_rehash(step, &rehash, buffer).unwrap();
     assert!(append(KEYS + taken));
     assert_eq!(figure(&checked.rig.inspect(), "live_records"), KEYS + taken + 1);
 }
@@ -90,7 +90,7 @@ fn writers_get_only_so_far_ahead_of_a_rehash() {
 #[test]
 fn a_reader_goes_on_past_writes_and_flushes_but_not_past_a_rehash() {
     let checked = loaded(&mut seeded());
-    let (table, pile) = (&checked.rig.index, &mut Pile::default());
+    let (table, buffer) = (&checked.rig.index, &mut SortBuffer::default());
     let step = &checked.rig.manager.step().unwrap();
     let hash = table.hasher.hash(&key(1));
     let mut view = table.view(hash).unwrap();
@@ -100,8 +100,8 @@ fn a_reader_goes_on_past_writes_and_flushes_but_not_past_a_rehash() {
     assert!(view.chain(Generation::Settled, hash).unwrap().head_for(hash).is_some());
 
     let mut rehash = table.start_rehash(hash).unwrap();
-    table.rebuild(step, &mut rehash, pile, Urgency::Due).unwrap();
+    table.rebuild(step, &mut rehash, buffer, Urgency::Due).unwrap();
     assert!(view.follow(log_reference(0), Access::Lines).is_ok());
-    table.end_rehash(step, &rehash, pile).unwrap();
+    table.end_rehash(step, &rehash, buffer).unwrap();
     assert!(matches!(view.follow(log_reference(0), Access::Lines), Err(Interrupt::Restart)));
 }

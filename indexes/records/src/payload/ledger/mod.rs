@@ -385,7 +385,7 @@ impl Ledger {
         })
     }
 
-    /// Forgets the chunks from `first` on, in a table that is being dismantled.
+    /// Forgets the chunks from `first` on, in a table that is being deallocated.
     pub(super) fn truncate(&self, step: &Step<'_>, first: Chunk) -> Result<()> {
         let totals = &mut self.books.lock().totals;
         totals.chunks = first.0 - 1;

@@ -12,19 +12,19 @@ use crate::area::{Area, LOG_START, LogHeader};
 use crate::chain::Address;
 use crate::object::{Body, HEADER_LEN, MAX_INLINE_LEN, Object, ObjectHeader};
 
-/// The piles that take whole areas. Each usually grows to about 3.5 MiB.
-pub(crate) static AREA_PILES: Pool<Pile> = Pool::new(4);
+/// The buffers that take whole areas. Each usually grows to about 3.5 MiB.
+pub(crate) static AREA_BUFFERS: Pool<SortBuffer> = Pool::new(4);
 
 /// The logs that are read from SSD together.
 pub(crate) const READ_AHEAD: usize = 16;
 
 const MAX_BIN_BITS: u32 = 15;
 
-/// An object in a pile.
+/// An object in a buffer.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Item {
     pub(crate) hash: u64,
-    /// Where it starts among the pile's bytes, and so how early it was added.
+    /// Where it starts among the buffer's bytes, and so how early it was added.
     start: u32,
     len: u16,
     is_tombstone: bool,
@@ -46,7 +46,7 @@ pub(crate) enum Added {
 }
 
 #[derive(Default)]
-pub(crate) struct Pile {
+pub(crate) struct SortBuffer {
     bytes: Vec<u8>,
     /// Each is a whole object within the limits, with one of the hashes that it was added for.
     pub(crate) items: Vec<Item>,
@@ -54,7 +54,7 @@ pub(crate) struct Pile {
     spare: Vec<Item>,
 }
 
-impl Pile {
+impl SortBuffer {
     pub(crate) fn clear(&mut self) {
         self.bytes.clear();
         self.items.clear();
@@ -210,8 +210,13 @@ impl WalshTable {
         retry(|| Area::of(&self.manager.read_by_id(head, Access::Whole)?))
     }
 
-    /// Adds the objects of some flushed logs of `area` to `pile`, oldest first.
-    pub(crate) fn pile_logs(&self, area: &Area, logs: Range<usize>, pile: &mut Pile) -> Result<()> {
+    /// Adds the objects of some flushed logs of `area` to `buffer`, oldest first.
+    pub(crate) fn copy_logs(
+        &self,
+        area: &Area,
+        logs: Range<usize>,
+        buffer: &mut SortBuffer,
+    ) -> Result<()> {
         for ids in area.logs.get(logs).unwrap_or_default().chunks(READ_AHEAD) {
             read_ahead(&self.manager, ids, Access::Scan)?;
             for &id in ids {
@@ -221,7 +226,7 @@ impl WalshTable {
                     if objects.is_empty() {
                         return Err(page.reject("a flushed log is empty"));
                     }
-                    pile.add(&page, objects, &area.header.span().hashes(), self.hasher)
+                    buffer.add(&page, objects, &area.header.span().hashes(), self.hasher)
                 })?;
             }
         }
@@ -229,15 +234,15 @@ impl WalshTable {
     }
 
     /// Adds the objects in `range` of the open log of `area`, which cannot be flushed meanwhile.
-    pub(crate) fn pile_open(
+    pub(crate) fn copy_open(
         &self,
         area: &Area,
         range: Range<usize>,
-        pile: &mut Pile,
+        buffer: &mut SortBuffer,
     ) -> Result<()> {
         retry(|| {
             let page = self.manager.read_by_id(area.head, Access::Whole)?;
-            pile.add(&page, range.clone(), &area.header.span().hashes(), self.hasher)
+            buffer.add(&page, range.clone(), &area.header.span().hashes(), self.hasher)
         })
     }
 }

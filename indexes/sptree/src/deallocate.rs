@@ -1,4 +1,4 @@
-//! What [dismantling](tercet_nodes::Trunk::dismantle) takes off a middle page: its leaves, and before
+//! What [deallocating](tercet_nodes::Trunk::deallocate) takes off a middle page: its leaves, and before
 //! each leaf its large values. A leaf that has none is freed without being read.
 
 use tercet_access::AccessMethod;
@@ -13,7 +13,7 @@ use crate::middle::{LEAVES, Middle};
 impl SpTree {
     /// Tells whether any pages are left.
     pub(crate) fn free_some_pages(&self, step: &Step<'_>) -> Result<bool> {
-        let is_left = self.top.dismantle(step, &self.overflow, |middle| prune(step, middle))?;
+        let is_left = self.top.deallocate(step, &self.overflow, |middle| prune(step, middle))?;
         if !is_left {
             step.free(self.root())?;
         }

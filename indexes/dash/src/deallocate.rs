@@ -12,9 +12,9 @@ use crate::place::Place;
 const PAGES_PER_STEP: usize = 64;
 
 /// Frees some pages, and tells whether any are left.
-pub(crate) fn dismantle(table: &DashTable, step: &Step<'_>) -> Result<bool> {
+pub(crate) fn deallocate(table: &DashTable, step: &Step<'_>) -> Result<bool> {
     let DashTable { manager, directory, root, log, .. } = table;
-    let (mut done, mut freed) = (root.read(manager)?.1.dismantled, 0);
+    let (mut done, mut freed) = (root.read(manager)?.1.deallocated, 0);
     while freed < PAGES_PER_STEP {
         if let Ok(place) = u32::try_from(done.places).map(Place) {
             let (span, segment) = retry(|| {
@@ -27,11 +27,11 @@ pub(crate) fn dismantle(table: &DashTable, step: &Step<'_>) -> Result<bool> {
             freed += pages.len();
             pages.into_iter().try_for_each(|id| step.free(id))?;
             done.parts += 1;
-        } else if log.dismantle(step)? {
+        } else if log.deallocate(step)? {
             break;
         } else {
             return step.free(root.0).map(|()| false);
         }
     }
-    root.set_dismantled(step, &done).map(|()| true)
+    root.set_deallocated(step, &done).map(|()| true)
 }

@@ -23,7 +23,7 @@ pub enum Pruned {
 impl Trunk {
     /// Frees some pages, the root last, and tells whether any are left. `prune` is given the last
     /// page on level 0, and takes off something that hangs from it, until nothing does.
-    pub fn dismantle<'a>(
+    pub fn deallocate<'a>(
         &'a self,
         step: &'a Step<'a>,
         overflow: &Overflow,

@@ -10,14 +10,14 @@ use crate::root::Link;
 use crate::shard::Shard;
 
 /// Frees some pages, and tells whether any are left.
-pub(crate) fn dismantle(table: &PlushTable, step: &Step<'_>) -> Result<bool> {
+pub(crate) fn deallocate(table: &PlushTable, step: &Step<'_>) -> Result<bool> {
     let (_, root) = table.root.read(&table.manager)?;
     let mut directories = table.shards.iter().zip(root.directories);
     if let Some((shard, top)) =
         directories.find_map(|(shard, top)| Some((shard, PageId::new(top)?)))
     {
         free_a_leaf_group(table, step, shard, top)?;
-    } else if !table.log.dismantle(step)? {
+    } else if !table.log.deallocate(step)? {
         root.dram_pages.into_iter().filter_map(PageId::new).try_for_each(|id| step.free(id))?;
         return step.free(table.root.0).map(|()| false);
     }
