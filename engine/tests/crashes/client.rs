@@ -163,10 +163,10 @@ impl Client {
                 self.model.begin_commit();
                 self.model.set(number, Some(&key), None);
                 let deleted = self.table(db, number).and_then(|table| table.delete(key));
-                deleted.expect("a full disk has refused a delete");
+                assert!(deleted.is_ok(), "a full disk has refused a delete: {deleted:?}");
             }
         }
-        db.checkpoint().expect("a full disk has refused a checkpoint");
+        db.checkpoint().unwrap();
         self.model.acknowledge(Loss::Power);
     }
 

@@ -16,6 +16,7 @@ mod inherited;
 mod life;
 mod model;
 mod openings;
+mod paced;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
@@ -86,6 +87,11 @@ fn a_copy_on_pmem_that_a_killed_process_made_can_become_a_home() {
 }
 
 #[test]
+fn a_paced_commit_that_was_not_durable_stays_whole_through_a_cut_recovery() {
+    paced::survive(&SimFileSystem::new(0));
+}
+
+#[test]
 fn a_migration_and_an_eviction_from_pmem_can_be_cut() {
     let mut rng = fastrand::Rng::with_seed(0);
     for aim in [Aim::Migration, Aim::EvictionFromPmem] {
@@ -145,6 +151,7 @@ fn the_loss_of_any_barrier_is_caught() {
         let in_openings = |seed| symptom_of(seed, &|fs| openings::survive(fs, 8));
         let in_lives = |mut seeds: std::ops::Range<u64>| seeds.find_map(in_life);
         match (symptom_of(0, &inherited::survive))
+            .or_else(|| symptom_of(0, &paced::survive))
             .or_else(|| in_lives(0..60))
             .or_else(|| (0..8).find_map(in_openings))
             .or_else(|| in_lives(60..setting("LIVES").unwrap_or(1000)))
