@@ -189,7 +189,7 @@ impl Database {
     /// # Errors
     /// The error of `work` or of the commit. A transaction that keeps losing is given priority, so
     /// [`Error::Conflict`] comes back only if `work` itself, outside the transaction, changes what it
-    /// has read.
+    /// has read. If the writes of other threads make its view expire, it is run again up to three times.
     pub fn transact<T>(&self, work: impl FnMut(&Transaction) -> Result<T>) -> Result<T> {
         self.try_transact(work)
     }

@@ -23,6 +23,9 @@ use crate::{Database, Durability, Error, KeyRange, Limit, Result, Table};
 const LOSSES_BEFORE_PRIORITY: u32 = 3;
 const MAX_LOSSES: u32 = 64;
 
+/// How often a transaction is run again because the writes of others have made its view expire.
+const MAX_EXPIRIES: u32 = 3;
+
 /// The least time that priority lasts for.
 const MIN_PRIORITY: Duration = Duration::from_millis(20);
 
@@ -251,22 +254,29 @@ pub(crate) fn run<T, E: From<Error>>(
     db: &Database,
     mut work: impl FnMut(&Transaction) -> Result<T, E>,
 ) -> Result<T, E> {
-    let mut longest = Duration::ZERO;
+    let (mut longest, mut expiries) = (Duration::ZERO, 0..MAX_EXPIRIES);
     for losses in 0..MAX_LOSSES {
         let priority = (losses >= LOSSES_BEFORE_PRIORITY)
             .then(|| db.0.priority.claim((longest * 4).max(MIN_PRIORITY * losses)));
         // Most transactions never lose, and need not look at the clock.
         let start = (losses > 0).then(Instant::now);
         let transaction = Transaction::new(db);
+        let time = transaction.view.point.time;
+        let mut may_outlast_expiry =
+            || db.0.history.has_expired_by_others(time) && expiries.next().is_some();
         let value = work(&transaction);
         if db.0.is_inherited() {
             // Giving it up takes a lock, which another thread may have held when `work` forked.
             std::mem::forget(priority);
         }
-        let value = value?;
+        let value = match value {
+            Err(_) if !db.0.is_inherited() && may_outlast_expiry() => continue,
+            value => value?,
+        };
         longest = longest.max(start.map_or(Duration::ZERO, |start| start.elapsed()));
         match transaction.commit() {
             Err(Error::Conflict) => {}
+            Err(Error::SnapshotTooOld { .. }) if may_outlast_expiry() => {}
             outcome => return outcome.map(|()| value).map_err(E::from),
         }
     }

@@ -62,7 +62,7 @@ fn collect(
             return Ok(None);
         }
     }
-    changes.sort();
+    changes.finish();
     Ok(Some(changes))
 }
 

@@ -7,6 +7,9 @@ use crate::catalog::TableId;
 use crate::catalog::keys::{RankedKeyRef, RankedRange, Value};
 use crate::model::time::Time;
 
+/// The most unused capacity that is kept.
+const MAX_SPARE: usize = 16 << 10;
+
 /// A commit's keys, in scan order within each table.
 #[derive(Default)]
 pub(crate) struct ChangeSet {
@@ -35,9 +38,17 @@ impl ChangeSet {
         Self { has_images, entries: Vec::with_capacity(keys), bytes, ..Self::default() }
     }
 
-    /// The bytes of memory that this takes.
+    /// The bytes of memory that this takes, once it is [finished](Self::finish).
     pub(crate) fn size(&self) -> usize {
-        size_of::<Self>() + self.entries.capacity() * size_of::<Entry>() + self.bytes.capacity()
+        size_of::<Self>()
+            + self.entries.len() * size_of::<Entry>()
+            + self.bytes.len()
+            + self.spare().min(MAX_SPARE)
+    }
+
+    fn spare(&self) -> usize {
+        (self.entries.capacity() - self.entries.len()) * size_of::<Entry>() + self.bytes.capacity()
+            - self.bytes.len()
     }
 
     pub(crate) fn add(&mut self, table: TableId, key: RankedKeyRef<'_>, image: Value<'_>) {
@@ -55,8 +66,12 @@ impl ChangeSet {
         self.swept.push(table);
     }
 
-    /// Puts the entries in order, after the last has been added.
-    pub(crate) fn sort(&mut self) {
+    /// Puts the entries in order and gives spare room back, after the last has been added.
+    pub(crate) fn finish(&mut self) {
+        if self.spare() > MAX_SPARE {
+            self.entries.shrink_to_fit();
+            self.bytes.shrink_to_fit();
+        }
         let place = |entry: &Entry| (entry.table, entry.rank, &self.bytes[entry.key.clone()]);
         self.entries.sort_unstable_by(|a, b| place(a).cmp(&place(b)));
     }

@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
-use tercet_bufmgr::Backoff;
+use tercet_bufmgr::{Backoff, thread_number};
 use tercet_device::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard, ThreadLocal, fence};
 
 use super::archive::Archive;
@@ -47,6 +47,8 @@ struct Clock {
     now: AtomicTime,
     commits_in_flight: AtomicUsize,
     expired_before: AtomicTime,
+    /// The number of the thread whose commit has last made views expire.
+    expired_by: AtomicUsize,
 }
 
 /// A view's place in the history, which it must [give up](History::end_view).
@@ -236,6 +238,13 @@ impl History {
         }
     }
 
+    /// Whether the view of `time` has expired, and the last commit to make views expire was another
+    /// thread's.
+    pub(crate) fn has_expired_by_others(&self, time: Time) -> bool {
+        time < self.clock.expired_before.load(Acquire)
+            && self.clock.expired_by.load(Relaxed) != thread_number()
+    }
+
     /// Begins a write that needs no publishing; none if a view is open.
     #[inline]
     pub(crate) fn begin_unpublished(&self) -> Option<Unpublished<'_>> {
@@ -273,6 +282,7 @@ impl History {
     }
 
     fn expire(&self, past: &mut Past, before: Time) {
+        self.clock.expired_by.store(thread_number(), Relaxed);
         self.clock.expired_before.store(before, SeqCst);
         past.views.retain(|view| view.time >= before);
     }

@@ -96,6 +96,43 @@ fn past_the_limit_the_oldest_snapshot_expires_and_writers_go_on() {
 }
 
 #[test]
+fn one_commit_can_replace_nearly_the_limit_under_a_snapshot() {
+    let (db, _dir) = with_history_limit(4 * MIB);
+    let table = db.table("table", Index::BTree).unwrap();
+    let write = |byte| table.put_many((0..300_u32).map(|key| (key.to_be_bytes(), [byte; 10_000])));
+    write(1).unwrap();
+    let snapshot = db.snapshot();
+    write(2).unwrap();
+    assert!(snapshot.iter(&table).all(|row| row.unwrap().1 == [1; 10_000]));
+}
+
+#[test]
+fn a_transaction_runs_again_a_few_times_if_others_make_its_view_expire() {
+    let (db, _dir) = with_history_limit(MIB);
+    let table = db.table("table", Index::BTree).unwrap();
+    let flood = || table.put("long", vec![0; 2 * MIB as usize]).unwrap();
+    let flood_from_afar = || std::thread::scope(|scope| drop(scope.spawn(flood)));
+    flood();
+    // The expiry is met by the last read, or else by the commit.
+    for reads_last in [true, false] {
+        let runs_with = |floods: usize, flood: &dyn Fn()| {
+            let mut runs = 0;
+            let outcome = db.transact(|tx| {
+                runs += 1;
+                tx.get(&table, "key").and_then(|_| tx.put(&table, "other", ""))?;
+                (runs <= floods).then(flood);
+                reads_last.then(|| tx.get(&table, "last")).transpose()
+            });
+            assert!(matches!(outcome, Ok(_) | Err(Error::SnapshotTooOld { .. })));
+            (runs, outcome.is_ok())
+        };
+        assert_eq!(runs_with(3, &flood_from_afar), (4, true));
+        assert_eq!(runs_with(9, &flood_from_afar), (4, false));
+        assert_eq!(runs_with(1, &flood), (1, false));
+    }
+}
+
+#[test]
 fn a_table_far_larger_than_the_limit_can_be_emptied_while_iterating() {
     let (db, _dir) = with_history_limit(MIB);
     for &index in Index::ALL {
