@@ -2,6 +2,7 @@
 
 use std::mem::offset_of;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tercet_access::{
     AccessMethod, Answers, Demand, MAX_BATCH, Part, Patched, Rows, Scan, Shape, VacuumCursor,
@@ -29,6 +30,9 @@ pub struct PlushTable {
     pub(crate) shards: Box<[Shard; SHARDS]>,
     pub(crate) log: PayloadLog,
     pub(crate) filter_tally: FilterTally,
+    /// The pages for a migration that the full disk has put off. Writes must find room for it too, or
+    /// they would pile up a cascade that cannot wait.
+    pub(crate) owed_pages: AtomicU64,
 }
 
 impl PlushTable {
@@ -63,6 +67,7 @@ impl PlushTable {
             })),
             log: PayloadLog::open(Arc::clone(&manager), root.0, offset_of!(RootPage, log))?,
             filter_tally: FilterTally::default(),
+            owed_pages: AtomicU64::new(0),
             manager,
         })
     }
@@ -132,7 +137,7 @@ impl AccessMethod for PlushTable {
         let shards = demand.keys.min(SHARDS as u64);
         let records =
             shards + 3 * shards.min(existing) + 6 * (demand.keys / USUAL_RECORDS as u64) + 3;
-        records + self.log.most_pages(demand)
+        records + self.owed_pages.load(Relaxed) + self.log.most_pages(demand)
     }
 
     /// The DRAM pages that the keys would fill: only through those does a write alter any other.
@@ -151,6 +156,8 @@ impl AccessMethod for PlushTable {
         if let Some(chunk) = &mut cursor.chunk {
             return self.log.vacuum(step, &Collector(self), chunk);
         }
+        // The next write to that shard finds out whether the room has been made.
+        self.owed_pages.store(0, Relaxed);
         match self.vacuum_entry(step, cursor.position)? {
             Some(next) => cursor.position = next,
             None => cursor.chunk = Some(0),

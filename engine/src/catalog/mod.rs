@@ -172,8 +172,7 @@ impl Catalog {
         table: &TableVersion,
         time: Time,
     ) -> Result<()> {
-        table.end_at(time);
-        self.store(step, table)
+        self.store_as(step, table, false).map(|()| table.end_at(time))
     }
 
     /// Begins an empty next version of `table`. The caller holds [`changing`](Self::changing).
@@ -256,8 +255,12 @@ impl Catalog {
 
     /// Writes a version's description as it is now.
     pub(crate) fn store(&self, step: &Step<'_>, table: &TableVersion) -> Result<()> {
+        self.store_as(step, table, table.exists())
+    }
+
+    fn store_as(&self, step: &Step<'_>, table: &TableVersion, exists: bool) -> Result<()> {
         let (index, root) = (table.index.code(), table.method.root().get().into());
-        let fixed = Description { index, dropped: (!table.exists()).into(), root };
+        let fixed = Description { index, dropped: (!exists).into(), root };
         self.own.method.put(
             step,
             &table.id.0.to_be_bytes(),

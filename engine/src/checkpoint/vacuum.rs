@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use tercet_access::VacuumCursor;
-use tercet_bufmgr::{BufferManager, Change, Need, Result};
+use tercet_bufmgr::{BufferManager, Change, Error, Need, Result, report};
 
 use crate::catalog::{Catalog, TableId, TableVersion};
 
@@ -78,7 +78,15 @@ impl<'a> RoomMaker<'a> {
         }
         let step = self.pages.step()?;
         pass.steps += 1;
-        if !self.pages.stop_on_error(table.method.vacuum(&step, &mut pass.cursor))? {
+        let has_more = match table.method.vacuum(&step, &mut pass.cursor) {
+            // The change that wants the room has no need of that page.
+            Err(error @ Error::Damaged { .. }) if !step.has_changes() => {
+                report(|| tracing::warn!(%error, "a damaged table cannot be packed any further"));
+                false
+            }
+            outcome => self.pages.stop_on_error(outcome)?,
+        };
+        if !has_more {
             debt.settle(pass.charged, pass.steps);
             vacuum.0.remove(&table.id);
         }

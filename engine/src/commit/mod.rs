@@ -168,6 +168,10 @@ impl Committer {
             Ok(())
         });
         parts.has_exclusive_commit.store(false, Relaxed);
+        // The next try cuts the log itself. One more cut would lead it to the same half again.
+        if let Err(Halt::Retry(Obstacle::LogFull(_))) = tried {
+            tried = Err(Halt::Retry(Obstacle::ExclusiveCommit));
+        }
         began.and(outcome_of(tried))
     }
 }

@@ -8,9 +8,9 @@ pub enum Durability {
     #[default]
     Sync,
     /// A crash of the process. A power loss takes the last commits, those of at most one
-    /// [flush interval](Builder::flush_interval). It costs no system call.
+    /// [flush interval](crate::Builder::flush_interval). It costs no system call.
     Buffered,
-    /// Nothing, until the next [checkpoint](Database::checkpoint) or logged commit. For imports.
+    /// Nothing, until the next [checkpoint](crate::Database::checkpoint) or logged commit. For imports.
     Unlogged,
 }
 

@@ -491,6 +491,20 @@ fn a_write_that_fails_on_the_value_that_it_replaces_is_never_read() {
 }
 
 #[test]
+fn a_table_whose_drop_fails_on_the_catalog_is_still_there() {
+    let fs = SimFileSystem::new(0);
+    let db = rig::open(&rig::smallest(None), &fs).unwrap();
+    // This drives the catalog out of DRAM.
+    rig::store(&rig::table(&db, Index::BTree), &rig::draw(&mut rig::rng(), 0..8000));
+    db.checkpoint().unwrap();
+    fs.garble_read_after(0);
+    assert!(matches!(db.drop_table("btree"), Err(Error::Damaged { .. })));
+    for db in [db, rig::open(&reopening(), &fs.kill()).unwrap()] {
+        assert!(db.open_table("btree").is_ok());
+    }
+}
+
+#[test]
 fn a_damaged_table_can_be_dropped_and_writing_goes_on() {
     let (specimen, models) = distinct_tables(None, &mut rig::rng());
     for (index, model) in rig::indexes().zip(&models) {

@@ -284,3 +284,48 @@ fn a_restored_backup_has_room_for_deleting_from_its_first_opening_on() {
     }
     assert_sound(&db);
 }
+
+#[test]
+fn a_delete_that_fits_only_one_half_of_the_log_is_paced_from_either() {
+    for checkpoints in 0..2 {
+        let (fs, options) =
+            (SimFileSystem::new(0), rig::smallest(None).log_size(64 * MIB).dram(64 * MIB));
+        let db = rig::open(&options, &fs).unwrap();
+        let (table, key) =
+            (rig::table(&db, Index::BTree), |number: u32| number.to_be_bytes().repeat(100));
+        (0..3000).for_each(|number| table.put(key(number), [1; 1000]).unwrap());
+        (0..=checkpoints).for_each(|_| db.checkpoint().unwrap());
+        fs.set_capacity(Some(fs.used()));
+        db.transact(|tx| {
+            (0..3000).step_by(5).try_for_each(|number| tx.delete(&table, key(number)))
+        })
+        .unwrap();
+        assert_eq!(table.iter().count(), 2400);
+    }
+}
+
+#[test]
+fn a_damaged_page_keeps_only_its_own_table_from_being_packed() {
+    let mut rng = rig::rng();
+    for index in rig::indexes() {
+        let (fs, options) = (SimFileSystem::new(0), rig::smallest(None));
+        let db = rig::open(&options, &fs).unwrap();
+        let (table, marked) = (rig::table(&db, index), rig::bytes(&mut rng, 1000));
+        let value = |number| if number == 301 { &marked[..] } else { &[0; 1000] };
+        table.put_many((0..600).map(|number| (key(number), value(number)))).unwrap();
+        (0..600).step_by(3).for_each(|number| table.delete(key(number)).unwrap());
+        db.close().unwrap();
+        let mut files = rig::read_files(&fs, rig::DIR);
+        let pages = files.get_mut("pages").unwrap();
+        while let Some(at) = pages.windows(32).position(|bytes| *bytes == marked[..32]) {
+            pages[at] ^= 1;
+        }
+        rig::write_files(&fs, rig::DIR, &files);
+
+        let db = rig::open(&options, &fs).unwrap();
+        let other = db.table("other", Index::BTree).unwrap();
+        fs.set_capacity(Some(fs.used()));
+        assert!((0..).any(|number| is_no_space(&other.put(key(number), [1; 5000]))));
+        assert!(db.drop_table(index.name()).unwrap());
+    }
+}

@@ -13,6 +13,8 @@ mod rewrite;
 mod scratch;
 mod vacuum;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tercet_bufmgr::{Access, Anchor, Change, Counter, Result, Step, retry};
 use tercet_records::Placed;
 
@@ -136,10 +138,14 @@ impl PlushTable {
         let (mut claim, mut has_settled) = (None, false);
         while let Some((mut group, index)) = path.pop() {
             if let Some(purpose) = purpose.take() {
-                let change =
-                    if purpose == Purpose::Vacuum { Change::Reclaim } else { Change::Grow };
-                let pages = most_pages_to_settle(&group, index, children.as_ref()) + path.len();
-                claim = self.manager.reserve(change, pages as u64).ok();
+                // A write that has found room for what is owed holds that room too.
+                let is_urgent = purpose == Purpose::Vacuum || self.owed_pages.load(Relaxed) > 0;
+                let change = if is_urgent { Change::Reclaim } else { Change::Grow };
+                let pages =
+                    (most_pages_to_settle(&group, index, children.as_ref()) + path.len()) as u64;
+                claim = self.manager.reserve(change, pages).ok();
+                let is_put_off = claim.is_none() && purpose == Purpose::Upkeep;
+                self.owed_pages.store(if is_put_off { pages } else { 0 }, Relaxed);
                 // The pages for a forced migration come with the writes that force it.
                 has_settled = claim.is_some() || purpose == Purpose::Forced;
                 if has_settled {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use tercet_access::conformance::{Machine, Rig, seeded};
-use tercet_access::{AccessMethod, Part, Rows};
-use tercet_bufmgr::{BufferManager, Config, Error, PAGE_SIZE, PageId, Store};
+use tercet_access::{AccessMethod, Demand, Part, Rows};
+use tercet_bufmgr::{BufferManager, Change, Config, Counter, Error, PAGE_SIZE, PageId, Store};
 use tercet_device::IoMode;
 use tercet_device::sim::SimFileSystem;
 
@@ -120,7 +120,7 @@ fn a_write_that_finds_no_page_leaves_all_other_keys_readable() {
         let config =
             Config { dram: 4 << 20, techniques: ROOMY.techniques, pmem_latency: Duration::ZERO };
         let manager = BufferManager::start(store.unwrap(), &config).unwrap();
-        assert!(manager.can_reserve(tercet_bufmgr::Change::Grow, 1000));
+        assert!(manager.can_reserve(Change::Grow, 1000));
         fs.fail_at(0);
         let step = manager.step().unwrap();
         let table =
@@ -151,4 +151,32 @@ fn a_write_that_finds_no_page_leaves_all_other_keys_readable() {
         failed_writes.is_superset(&handover_and_migration),
         "only the writes {failed_writes:?} failed"
     );
+}
+
+/// Otherwise writes that need no room would pile up a cascade, which one of them would have to finish.
+#[test]
+fn a_migration_that_a_full_disk_puts_off_is_made_by_the_next_write_that_is_let_in() {
+    let fs = SimFileSystem::new(0);
+    let store = Store::create(Arc::new(fs.clone()), Path::new("/db"), IoMode::Auto, None);
+    let config =
+        Config { dram: 8 << 20, techniques: ROOMY.techniques, pmem_latency: Duration::ZERO };
+    let manager = BufferManager::start(store.unwrap(), &config).unwrap();
+    let step = manager.step().unwrap();
+    let table = PlushTable::create(Arc::clone(&manager), &step, Partitioning::Range, 1).unwrap();
+    let put = |number| table.put(&step, &short_key(number), &[]).unwrap();
+    let migrations = || manager.counters().get(Counter::Migrations);
+    let mut demand = Demand::default();
+    demand.put(&short_key(0), &[]);
+    let usual = table.most_pages(&demand, 1);
+
+    fs.set_capacity(Some(0));
+    (0..TOP_ENTRY + 2).for_each(put);
+    let with_debt = table.most_pages(&demand, 1);
+    assert!(migrations() == 0 && with_debt > usual + 16);
+
+    fs.set_capacity(None);
+    let _claim = manager.reserve(Change::Grow, with_debt).unwrap();
+    fs.set_capacity(Some(0));
+    put(TOP_ENTRY + 2);
+    assert_eq!((migrations(), table.most_pages(&demand, 1)), (1, usual));
 }

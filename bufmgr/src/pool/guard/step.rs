@@ -20,6 +20,7 @@ pub struct Step<'a> {
     began_while_panicking: bool,
     /// A page on which a write was out of bounds.
     overrun: Cell<Option<PageId>>,
+    has_changes: Cell<bool>,
 }
 
 impl<'a> Step<'a> {
@@ -32,6 +33,7 @@ impl<'a> Step<'a> {
             pass,
             began_while_panicking: std::thread::panicking(),
             overrun: Cell::new(None),
+            has_changes: Cell::new(false),
         })
     }
 
@@ -52,6 +54,11 @@ impl<'a> Step<'a> {
         self.overrun.get().map_or(Ok(()), damage)
     }
 
+    /// Whether it has begun to allocate, alter or free any page.
+    pub fn has_changes(&self) -> bool {
+        self.has_changes.get()
+    }
+
     #[cold]
     pub(super) fn note_overrun(&self, id: PageId) {
         self.overrun.set(Some(id));
@@ -63,6 +70,7 @@ impl<'a> Step<'a> {
     /// # Errors
     /// If no frame can be freed, or the page map cannot be read.
     pub fn allocate(&self) -> Result<WriteGuard<'_>> {
+        self.has_changes.set(true);
         let Pool { tiers, table, stop, .. } = self.pool;
         let hold = self.pool.eviction().take_frame(Size::Full)?;
         // The frames that a failed SSD leaves are for reads.
@@ -105,6 +113,7 @@ impl<'a> Step<'a> {
     /// # Errors
     /// If the page does not exist, or an image that the checkpoint needs cannot be written.
     pub fn free(&self, id: PageId) -> Result<()> {
+        self.has_changes.set(true);
         let Pool { tiers, table, .. } = self.pool;
         retry(|| match table.lock(&tiers.dram, id) {
             PageLock::Frame(hold) => Ok(self.free_held(id, self.begin_change(hold)?)?),
@@ -138,6 +147,7 @@ impl<'a> Step<'a> {
     /// Turns a hold exclusive, once the image that the checkpoint in flight needs is safe.
     #[inline]
     pub(super) fn begin_change<'h>(&self, mut hold: Hold<'h>) -> Attempt<Hold<'h>> {
+        self.has_changes.set(true);
         if let Some(sealed) = hold.dirty_in().filter(|&epoch| epoch != self.pass.epoch) {
             hold = self.save_for_checkpoint(hold, sealed)?;
         }
