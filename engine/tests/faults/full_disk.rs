@@ -2,10 +2,12 @@
 //! writes work again once there is room.
 
 use std::io::ErrorKind;
+use std::path::Path;
 
 use fastrand::Rng;
 use tercet::{Builder, Database, Durability, Error, Index, PmemMode, Table};
 use tercet_device::sim::SimFileSystem;
+use tercet_device::{FileSystem, Open};
 
 use crate::rig::{self, DIR, KIB, MIB, Model, assert_holds, assert_sound, disk_usage, key};
 use crate::{child, system};
@@ -127,9 +129,17 @@ fn a_commit_without_room_for_its_spill_or_its_pages_leaves_no_file_and_stops_not
         let (fs, db, model) = loaded(&rig::smallest(tier), index, &mut rng);
         let (table, before) = (rig::table(&db, index), disk_usage(&fs));
         fs.set_capacity(Some(before + 100 * KIB));
-        let error = table.put_many(rig::draw(&mut rng, 2400..9000)).unwrap_err();
-        assert_cause(&error, ErrorKind::StorageFull, "/db/pages");
-        assert_eq!(disk_usage(&fs), before);
+        let rows = rig::draw(&mut rng, 2400..9000);
+        let refuse = || {
+            assert_cause(&table.put_many(&rows).unwrap_err(), ErrorKind::StorageFull, "/db/pages");
+            disk_usage(&fs)
+        };
+        let pages = fs.open(&Path::new(DIR).join("pages"), Open::ReadOnly).unwrap();
+        let other_files = before - pages.size().unwrap();
+        // The first refusal follows a vacuum, whose pages may take new slots.
+        let vacuumed = refuse();
+        assert_eq!(vacuumed - pages.size().unwrap(), other_files);
+        assert_eq!(refuse(), vacuumed);
 
         fs.set_capacity(None);
         assert_writable(&db, &table, model, &mut rng);
