@@ -223,16 +223,16 @@ impl Media {
         (tercet_device::log::HEADER_SIZE + payload_len + self.alignment - 1) & !(self.alignment - 1)
     }
 
-    /// Makes durable all that an earlier process has left in the log.
+    /// Makes all that an earlier process has left in the log durable before this thread's next
+    /// checkpoint is. On PMem that takes no fence, as a checkpoint fences before it writes its root.
     pub(crate) fn persist(&self) -> Result<()> {
-        self.halves.iter().try_for_each(|half| match &half.file {
-            Some(file) => Ok(file.sync()?),
-            None => {
-                half.mapping.flush(half.start, half.opened_len);
-                half.mapping.fence();
-                Ok(())
+        for half in &self.halves {
+            match &half.file {
+                Some(file) => file.sync()?,
+                None => half.mapping.flush(half.start, half.opened_len),
             }
-        })
+        }
+        Ok(())
     }
 
     /// Gives the files' space back. No record in them may be needed.
