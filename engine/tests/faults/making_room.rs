@@ -122,7 +122,24 @@ fn scattered_deletes_of_tiny_rows_make_room() {
 
 #[test]
 fn scattered_deletes_of_short_rows_make_room() {
-    delete_half_and_refill(100, 8 * MIB);
+    delete_half_and_refill(100, 12 * MIB);
+}
+
+/// At these sizes the rows about fill the DRAM level, and the tombstones push it over into the first.
+#[test]
+fn deletes_that_give_plush_its_first_level_make_room_for_all_but_that() {
+    const FIRST_LEVEL: usize = 2 << 20;
+    const ROW: usize = 128;
+    let mut rng = rig::rng();
+    for size in [7, 8, 9] {
+        let mut full = FullDisk::new(Index::Plush, None, 100, size * MIB, &mut rng);
+        let doomed = full.doom_half();
+        doomed.iter().for_each(|key| full.table.delete(key).unwrap());
+        let (deleted, added) = (doomed.len(), full.fill());
+        println!("{added} rows fit in the place of {deleted}");
+        assert!(added + FIRST_LEVEL / ROW >= deleted * 3 / 4);
+        full.verify();
+    }
 }
 
 #[test]
