@@ -6,12 +6,13 @@ use tercet_access::{AccessMethod, Part};
 use super::*;
 
 /// Makes random calls on `keys` keys, checks them against the model, and deallocates the table. Gives
-/// the shape that it had.
-fn churn(subject: Subject<DashTable>, keys: u64) -> Shape {
+/// the shapes that it had before and after those calls.
+fn churn(subject: Subject<DashTable>, keys: u64) -> (Shape, Shape) {
     let rng = &mut seeded();
     let mut checked =
         Checked::new(subject, Setup { dram: 8 << 20, ..Setup::VOLATILE }, rng.u64(..));
     (0..keys).for_each(|number| checked.put(&mixed_key(number), &number.to_le_bytes()));
+    let loaded = checked.verify();
     for _ in 0..2 * keys {
         let (key, len) = (mixed_key(rng.u64(..keys + 20)), [0, 8, 9, 500][rng.usize(..4)]);
         match rng.u8(..5) {
@@ -28,13 +29,13 @@ fn churn(subject: Subject<DashTable>, keys: u64) -> Shape {
         rig = rig.reopen();
     }
     assert_eq!(rig.manager.pages_in_use(), 0);
-    shape
+    (loaded, shape)
 }
 
 #[test]
 fn keys_of_one_hash_share_a_chain() {
     for subject in both::<0>() {
-        let shape = churn(subject, 400);
+        let (_, shape) = churn(subject, 400);
         assert!(figure(&shape, "overflow_pages") >= 4, "{shape:?}");
     }
 }
@@ -42,15 +43,16 @@ fn keys_of_one_hash_share_a_chain() {
 #[test]
 fn keys_of_few_homes_fill_the_stash() {
     for subject in both::<FEW_HOMES>() {
-        let shape = churn(subject, 3000);
-        assert!(figure(&shape, "segments") > 10, "{shape:?}");
+        let (loaded, shape) = churn(subject, 3000);
+        // Deletes merge such sparse segments again, how many by chance.
+        assert!(figure(&loaded, "segments") > 10, "{loaded:?}");
         assert!(figure(&shape, "stashed_records") > 0, "{shape:?}");
     }
 }
 
 #[test]
 fn keys_of_few_places_deepen_the_directory_and_not_all_of_it_doubles() {
-    let shape = churn(extendible::<NARROW>(), 12_000);
+    let (_, shape) = churn(extendible::<NARROW>(), 12_000);
     assert!(figure(&shape, "global_depth") > 20, "{shape:?}");
     assert!((3..30).contains(&figure(&shape, "directory_pages")), "{shape:?}");
     assert_eq!(figure(&shape, "overflow_pages"), 0);
